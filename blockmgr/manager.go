@@ -1,0 +1,131 @@
+package blockmgr
+
+import (
+	"github.com/swapcache/swapcache/blockstack"
+	"github.com/swapcache/swapcache/virtmem"
+)
+
+// Manager hands out blocks of one size. It is safe for concurrent use.
+type Manager struct {
+	set   *Set
+	deque *deque
+	label blockstack.Label
+}
+
+// Alloc returns a pinned block from the superblocks that m has, if any has room.
+func (m *Manager) Alloc(stamp blockstack.Stamp) (blockstack.Ref, bool) {
+	if ref, ok := m.pop(stamp); ok || !m.HasRoom() {
+		return ref, ok
+	}
+	m.deque.mu.Lock()
+	defer m.deque.mu.Unlock()
+	return m.popAny(stamp)
+}
+
+// HasRoom reports whether m has a superblock that was not full when last tried.
+func (m *Manager) HasRoom() bool { return m.deque.roomy.Load() > 0 }
+
+func (m *Manager) pop(stamp blockstack.Stamp) (blockstack.Ref, bool) {
+	sb, ok := m.head()
+	if !ok {
+		return 0, false
+	}
+	return m.set.stacks.Pop(sb, m.label, stamp)
+}
+
+func (m *Manager) popAny(stamp blockstack.Stamp) (blockstack.Ref, bool) {
+	for m.rotate() {
+		if ref, ok := m.pop(stamp); ok {
+			return ref, true
+		}
+	}
+	return 0, false
+}
+
+// Grow is Alloc, but if m is still full it adds the run that take returns, cut
+// into blocks of blockSize. It calls take under m's lock. Where a run has room for
+// more than one block, blockSize must be the same in every call.
+func (m *Manager) Grow(blockSize int, stamp blockstack.Stamp, take func() (virtmem.Run, bool)) (blockstack.Ref, bool) {
+	m.deque.mu.Lock()
+	defer m.deque.mu.Unlock()
+	stacks := m.set.stacks
+	for {
+		if ref, ok := m.popAny(stamp); ok {
+			return ref, true
+		}
+		run, ok := take()
+		if !ok {
+			return 0, false
+		}
+		stacks.Format(run, blockSize, m.label)
+		stacks.Stack(run.First).Unseal()
+		// Pop before linking, so that nobody can take a run's only block from under the caller.
+		ref, ok := stacks.Pop(run.First, m.label, stamp)
+		m.link(run.First)
+		if ok {
+			return ref, true
+		}
+	}
+}
+
+// Sparsest returns the superblock with the fewest blocks in use, if the others
+// have room for those blocks: moving them frees it.
+func (m *Manager) Sparsest() (virtmem.Superblock, bool) {
+	if !m.HasRoom() {
+		return 0, false
+	}
+	m.deque.mu.Lock()
+	defer m.deque.mu.Unlock()
+	head, ok := m.head()
+	if !ok {
+		return 0, false
+	}
+	blocks, headRoom := m.set.stacks.Stack(head).Blocks(), m.set.stacks.Stack(head).Free()
+	if headRoom == blocks {
+		return head, true
+	}
+	best, mostFree, room := head, 0, 0
+	for sb := range m.all() {
+		if m.set.nodes[sb].full {
+			break
+		}
+		if free := m.set.stacks.Stack(sb).Free(); sb != head {
+			if room += free; free > mostFree {
+				best, mostFree = sb, free
+			}
+		}
+	}
+	// The head's room would soon be used anyway, so it is not worth many moves.
+	if mostFree >= blocks/2 {
+		room += headRoom
+	}
+	return best, mostFree > 0 && room >= blocks
+}
+
+// Highest returns the superblock at the highest address, if the others have room for its blocks.
+func (m *Manager) Highest() (virtmem.Superblock, bool) {
+	m.deque.mu.Lock()
+	defer m.deque.mu.Unlock()
+	var highest virtmem.Superblock
+	room := 0
+	for sb := range m.all() {
+		highest = max(highest, sb)
+		room += m.set.stacks.Stack(sb).Free()
+	}
+	return highest, room > 0 && room >= m.set.stacks.Stack(highest).Blocks()
+}
+
+// refile puts sb where it belongs now, and reports whether it came out empty and sealed instead.
+func (m *Manager) refile(sb virtmem.Superblock) (emptied bool) {
+	stack := m.set.stacks.Stack(sb)
+	head, _ := m.head()
+	if (sb != head || stack.Blocks() == 1) && stack.SealIfEmpty() {
+		m.unlink(sb)
+		return true
+	}
+	if m.set.nodes[sb].full && stack.Free() > 0 {
+		m.unlink(sb)
+		m.link(sb)
+	}
+	return false
+}

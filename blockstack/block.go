@@ -1,0 +1,150 @@
+package blockstack
+
+import (
+	"iter"
+	"sync/atomic"
+
+	"github.com/swapcache/swapcache/internal/build"
+	"github.com/swapcache/swapcache/virtmem"
+)
+
+// block is a Ref, looked up.
+type block struct {
+	stack *Stack
+	word  *uint32
+	sb    virtmem.Superblock
+	index uint32
+}
+
+func (t *Table) find(r Ref) block {
+	sb := t.storage.Find(r.Offset())
+	s := t.Stack(sb)
+	i := uint32(uint64(r.Offset()-t.storage.Start(sb)) / s.blockSize.Load())
+	return block{stack: s, word: t.word(s.states.Load(), i), sb: sb, index: i}
+}
+
+func (b block) load() state { return state(atomic.LoadUint32(b.word)) }
+
+func (b block) swap(old, now state) bool {
+	return atomic.CompareAndSwapUint32(b.word, uint32(old), uint32(now))
+}
+
+// Valid reports whether r is the start of a block. The other methods take that for granted.
+func (t *Table) Valid(r Ref) bool {
+	sb := t.storage.Find(r.Offset())
+	if int(sb) >= t.storage.Len() {
+		return false
+	}
+	s, within := t.Stack(sb), int(r.Offset()-t.storage.Start(sb))
+	return s.Blocks() > 0 && within%s.BlockSize() == 0 && within/s.BlockSize() < s.Blocks()
+}
+
+// Bytes returns the whole of a block.
+func (t *Table) Bytes(r Ref) []byte {
+	return t.mem.Bytes(r.Offset(), t.Stack(t.storage.Find(r.Offset())).BlockSize())
+}
+
+// Tagged returns r with its present tags.
+func (t *Table) Tagged(r Ref) Ref { return r&^tagBits | t.find(r).load().tags() }
+
+// Stamp returns the stamp that a block was popped with.
+func (t *Table) Stamp(r Ref) Stamp { return t.find(r).load().stamp() }
+
+// Pinned reports whether a block is pinned.
+func (t *Table) Pinned(r Ref) bool {
+	st := t.find(r).load()
+	return st&taken != 0 && st.pins() > 0
+}
+
+// Writable returns an active block's size and present tags, and whether it may
+// be changed in place: it is not pinned, and its superblock is not sealed.
+func (t *Table) Writable(r Ref) (size int, tagged Ref, ok bool) {
+	b := t.find(r)
+	st := b.load()
+	return b.stack.BlockSize(), r&^tagBits | st.tags(), st.pins() == 0 && !b.stack.load().sealed()
+}
+
+// Activate makes a block from Pop active, and dirty if r says so, in exchange for its pin.
+func (t *Table) Activate(r Ref) {
+	atomic.AddUint32(t.find(r).word, uint32(state(Active|r&Dirty)-onePin))
+}
+
+// MarkDirty tags an active block as dirty.
+func (t *Table) MarkDirty(r Ref) { atomic.OrUint32(t.find(r).word, uint32(Dirty)) }
+
+// Pin keeps a block from being freed until Unpin. The caller must know that it
+// is active or pinned. Pin fails if the block has a million pins.
+func (t *Table) Pin(r Ref) bool {
+	b := t.find(r)
+	for {
+		old := b.load()
+		if old.pins() == maxPins {
+			return false
+		}
+		if b.swap(old, old+onePin) {
+			return true
+		}
+	}
+}
+
+// Change tells what giving a block up did to its superblock.
+type Change struct {
+	Superblock virtmem.Superblock
+	Label      Label
+	// Notable says that the superblock is open, and either was full or is now empty.
+	Notable bool
+}
+
+// Unpin drops a pin, and frees the block if that was all that kept it.
+func (t *Table) Unpin(r Ref) Change {
+	b := t.find(r)
+	return t.freeIfUnused(r, b, state(atomic.AddUint32(b.word, ^uint32(onePin-1))))
+}
+
+// Deactivate ends a block's data, and frees the block unless it is pinned.
+// It returns false if the block was not active.
+func (t *Table) Deactivate(r Ref) (Change, bool) {
+	b := t.find(r)
+	for {
+		old := b.load()
+		if !old.tags().Is(Active) {
+			return Change{}, false
+		}
+		if now := old &^ state(Active|Dirty); b.swap(old, now) {
+			return t.freeIfUnused(r, b, now), true
+		}
+	}
+}
+
+func (t *Table) freeIfUnused(r Ref, b block, st state) Change {
+	if !st.unused() {
+		return Change{}
+	}
+	if build.Invariants && !b.stack.load().sealed() { // whoever sealed it may still read the block
+		poison(t.Bytes(r))
+	}
+	// Once the block is pushed, the superblock may go to another use.
+	label, blocks := b.stack.Label(), b.stack.blocks.Load()
+	now := b.stack.push(b.index, b.word)
+	return Change{b.sb, label, !now.sealed() && (now.free() == 1 || now.free() == blocks)}
+}
+
+// poison spoils the start of a freed block, so that a use after free shows.
+func poison(b []byte) {
+	for i := range min(len(b), 1024) {
+		b[i] = 0xdb
+	}
+}
+
+// Active yields the active blocks of sb, tagged. The caller must have sealed it.
+func (t *Table) Active(sb virtmem.Superblock) iter.Seq[Ref] {
+	return func(yield func(Ref) bool) {
+		s := t.Stack(sb)
+		for i := range s.blocks.Load() {
+			tags := state(atomic.LoadUint32(t.word(s.states.Load(), i))).tags()
+			if tags.Is(Active) && !yield(t.ref(sb, i)|tags) {
+				return
+			}
+		}
+	}
+}

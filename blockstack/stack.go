@@ -1,0 +1,172 @@
+package blockstack
+
+import (
+	"fmt"
+	"sync/atomic"
+
+	"github.com/swapcache/swapcache/internal/region"
+	"github.com/swapcache/swapcache/virtmem"
+)
+
+const stateSize = 4
+
+// Label says whose a stack is. It lets Pop notice a superblock that has changed hands.
+type Label uint32
+
+// Stack is the free stack and the shape of one superblock, or of one run of them.
+// The shape is atomic because a late Pop may read it while Format writes it.
+type Stack struct {
+	top       atomic.Uint64
+	states    atomic.Uint64 // their offset
+	blockSize atomic.Uint64
+	label     atomic.Uint32
+	blocks    atomic.Uint32 // zero while not in use
+	runLen    atomic.Uint32
+	_         [region.LineSize - 36]byte
+}
+
+// Table holds the Stack of every superblock in a Storage. It is safe for concurrent use.
+type Table struct {
+	storage *virtmem.Storage
+	mem     region.Mem
+	stacks  []Stack
+}
+
+// NewTable reserves a Table in storage.
+func NewTable(storage *virtmem.Storage) (*Table, error) {
+	stacks, err := virtmem.Reserve[Stack](storage, storage.Len())
+	if err != nil {
+		return nil, err
+	}
+	return &Table{storage: storage, mem: storage.Bytes(), stacks: stacks}, nil
+}
+
+// Fit returns how many blocks of blockSize fit in space bytes.
+func Fit(space, blockSize int) int { return min(space/(blockSize+stateSize), maxBlocks) }
+
+// LargestBlock returns the largest block size of which n blocks fit in space bytes.
+func LargestBlock(space, n int) int { return (space/n - stateSize) &^ tagBits }
+
+// Stack returns the stack of sb.
+func (t *Table) Stack(sb virtmem.Superblock) *Stack { return &t.stacks[sb] }
+
+// Format cuts a run that the caller has taken into free blocks, and leaves it
+// sealed. The block size is a multiple of 8. A run longer than one superblock
+// must have one block only, so that each block starts in the first.
+func (t *Table) Format(run virtmem.Run, blockSize int, label Label) {
+	s := t.Stack(run.First)
+	blocks := Fit(int(run.Len)*t.storage.SuperblockSize(), blockSize)
+	states := t.storage.Start(run.End()) - virtmem.Offset(blocks*stateSize)
+	clear(t.mem.Bytes(states, blocks*stateSize))
+	s.states.Store(uint64(states))
+	s.blockSize.Store(uint64(blockSize))
+	s.label.Store(uint32(label))
+	s.runLen.Store(run.Len)
+	s.blocks.Store(uint32(blocks))
+	s.top.Store(uint64(s.load().with(0, uint32(blocks))))
+}
+
+// Retire ends the use of a sealed, empty superblock, and returns its run for the caller to release.
+func (t *Table) Retire(sb virtmem.Superblock) virtmem.Run {
+	run := t.Run(sb)
+	t.Stack(sb).blocks.Store(0)
+	return run
+}
+
+// Run returns the run that sb heads.
+func (t *Table) Run(sb virtmem.Superblock) virtmem.Run {
+	return virtmem.Run{First: sb, Len: t.Stack(sb).runLen.Load()}
+}
+
+// Pop takes a free block of sb, pinned once, unless sb is full, sealed or not under label.
+func (t *Table) Pop(sb virtmem.Superblock, label Label, stamp Stamp) (Ref, bool) {
+	s := t.Stack(sb)
+	for {
+		old := s.load()
+		if old.sealed() || old.free() == 0 || s.Label() != label {
+			return 0, false
+		}
+		i, states := old.first(), s.states.Load()
+		if s.load() != old {
+			continue // states may belong to a later format
+		}
+		word := t.word(states, i)
+		next := state(region.Peek(word)).next(i)
+		if s.swap(old, old.with(next, old.free()-1)) {
+			atomic.StoreUint32(word, uint32(popped(stamp)))
+			return t.ref(sb, i), true
+		}
+	}
+}
+
+func (s *Stack) push(i uint32, word *uint32) (now top) {
+	for {
+		old := s.load()
+		atomic.StoreUint32(word, uint32(linkTo(old.first())))
+		if now = old.with(i, old.free()+1); s.swap(old, now) {
+			return now
+		}
+	}
+}
+
+// Seal stops Pop.
+func (s *Stack) Seal() { s.top.And(^uint64(open)) }
+
+// SealIfEmpty seals s if it is open and all its blocks are free.
+func (s *Stack) SealIfEmpty() bool {
+	old := s.load()
+	return !old.sealed() && int(old.free()) == s.Blocks() && s.swap(old, old&^open)
+}
+
+// Unseal lets Pop go on.
+func (s *Stack) Unseal() { s.top.Or(uint64(open)) }
+
+// Blocks returns the number of blocks, or zero if s is not in use.
+func (s *Stack) Blocks() int { return int(s.blocks.Load()) }
+
+// Free returns the number of free blocks.
+func (s *Stack) Free() int { return int(s.load().free()) }
+
+// Used returns the number of blocks that are not free.
+func (s *Stack) Used() int { return max(s.Blocks()-s.Free(), 0) }
+
+// BlockSize returns the size of each block.
+func (s *Stack) BlockSize() int { return int(s.blockSize.Load()) }
+
+// Label returns the label that s was formatted with.
+func (s *Stack) Label() Label { return Label(s.label.Load()) }
+
+func (s *Stack) load() top              { return top(s.top.Load()) }
+func (s *Stack) swap(old, now top) bool { return s.top.CompareAndSwap(uint64(old), uint64(now)) }
+
+func (t *Table) word(states uint64, i uint32) *uint32 {
+	return region.At[uint32](t.mem, virtmem.Offset(states)+virtmem.Offset(i)*stateSize)
+}
+
+func (t *Table) ref(sb virtmem.Superblock, i uint32) Ref {
+	return Ref(t.storage.Start(sb)) + Ref(i)*Ref(t.Stack(sb).blockSize.Load())
+}
+
+// Check verifies that sb's stack holds exactly its free blocks, and that no
+// block is pinned. Nothing may be using sb.
+func (t *Table) Check(sb virtmem.Superblock) error {
+	s := t.Stack(sb)
+	if s.load().sealed() {
+		return fmt.Errorf("blockstack: superblock %d was left sealed", sb)
+	}
+	stacked := make([]bool, s.Blocks())
+	for i, left := s.load().first(), s.Free(); left > 0; left-- {
+		if int(i) >= len(stacked) || stacked[i] {
+			return fmt.Errorf("blockstack: superblock %d: the stack loops or strays at block %d", sb, i)
+		}
+		stacked[i] = true
+		i = state(*t.word(s.states.Load(), i)).next(i)
+	}
+	for i, free := range stacked {
+		st := state(*t.word(s.states.Load(), uint32(i)))
+		if free == (st&taken != 0) || free == st.tags().Is(Active) || !free && st.pins() > 0 {
+			return fmt.Errorf("blockstack: superblock %d: block %d has state %#x; on the stack: %t", sb, i, st, free)
+		}
+	}
+	return nil
+}

@@ -1,0 +1,2 @@
+// Package build tells, as constants, which checks this binary was built with.
+package build

@@ -1,0 +1,82 @@
+package clock
+
+import (
+	"math/bits"
+	"sync/atomic"
+)
+
+// Alarm is a time in a region that any goroutine may bring forward. The zero value is Never.
+type Alarm struct{ beforeNever atomic.Int64 }
+
+// Time returns when the alarm goes off.
+func (a *Alarm) Time() Time { return Never - Time(a.beforeNever.Load()) }
+
+// Advance makes the alarm go off at t, unless it is set earlier.
+func (a *Alarm) Advance(t Time) {
+	for {
+		old := a.beforeNever.Load()
+		if old >= int64(Never-t) || a.beforeNever.CompareAndSwap(old, int64(Never-t)) {
+			return
+		}
+	}
+}
+
+// Clear sets the alarm to Never.
+func (a *Alarm) Clear() { a.beforeNever.Store(0) }
+
+// Next returns the first of n alarms that has gone off, or false. The summary
+// alarm is never later than any of them, so that most calls look at none.
+func (c Clock) Next(summary *Alarm, n int, alarm func(int) *Alarm) (int, bool) {
+	if !c.Passed(summary.Time()) {
+		return 0, false
+	}
+	summary.Clear()
+	first, soonest := 0, Never
+	for i := range n {
+		if t := alarm(i).Time(); t < soonest {
+			first, soonest = i, t
+		}
+	}
+	summary.Advance(soonest)
+	return first, c.Passed(soonest)
+}
+
+// Forecast collects the expiries that a sweep leaves behind, to time the next sweep.
+type Forecast struct {
+	now Time
+	// Bands of time left, four to each doubling.
+	bands [64 * 4]struct {
+		bytes  int64
+		latest Time
+	}
+}
+
+// Reset empties the forecast.
+func (f *Forecast) Reset(now Time) { *f = Forecast{now: now} }
+
+// Add notes that size bytes expire at t.
+func (f *Forecast) Add(t Time, size int64) {
+	if t == Never {
+		return
+	}
+	left := uint64(max(t-f.now, 4))
+	shift := bits.Len64(left) - 3
+	band := &f.bands[shift*4+int(left>>shift&3)]
+	band.bytes += size
+	band.latest = max(band.latest, t)
+}
+
+// When returns a time by which size bytes will have expired, or else all that ever will.
+func (f *Forecast) When(size int64) Time {
+	when := Never
+	for _, band := range f.bands {
+		if band.bytes == 0 {
+			continue
+		}
+		when = band.latest
+		if size -= band.bytes; size <= 0 {
+			break
+		}
+	}
+	return when
+}

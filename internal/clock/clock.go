@@ -1,0 +1,32 @@
+// Package clock tells the time for expiry, and when a search for expired entries will pay.
+package clock
+
+import (
+	"math"
+	"time"
+)
+
+// Time is nanoseconds since 1970.
+type Time int64
+
+// Never is the expiry of an entry without a TTL.
+const Never Time = math.MaxInt64
+
+// Add returns the time d after t, for d of zero or more. It stops short of Never.
+func (t Time) Add(d time.Duration) Time { return t + min(Time(d), Never-1-t) }
+
+// Clock returns the time.
+type Clock func() Time
+
+// Passed reports whether t has come. It reads no clock for Never.
+func (c Clock) Passed(t Time) bool { return t != Never && t <= c() }
+
+// System returns the later of the wall clock and the monotonic one. Setting the
+// wall clock back then holds up no expiry, and time asleep still counts.
+func System() Clock {
+	start := time.Now()
+	return func() Time {
+		now := time.Now()
+		return Time(max(now.UnixNano(), start.UnixNano()+int64(now.Sub(start))))
+	}
+}

@@ -1,0 +1,108 @@
+// Package gate lets Close wait for the calls in flight, so that none of them
+// touches a region after it is unmapped.
+package gate
+
+import (
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/swapcache/swapcache/internal/region"
+)
+
+// A lane counts the callers of one stripe:
+//
+//	bits 0-31   calls running the module's own code, which Close waits for
+//	bits 32-63  calls lent to a user's callback, which keep only the memory alive
+type lane struct {
+	count atomic.Int64
+	_     [2*region.LineSize - 8]byte
+}
+
+const (
+	running = 1
+	lent    = 1 << 32
+)
+
+// Gate admits calls until it is closed. The zero value is open.
+type Gate struct {
+	lanes  [region.Stripes]lane
+	closed atomic.Bool
+
+	mu      sync.Mutex   // guards release
+	release func() error // frees the memory; set while Close has left that to a callback
+}
+
+// Pass is an admitted call. It is also a stripe number, below region.Stripes.
+type Pass int
+
+// Enter admits a call, which must Leave, unless the gate is closed.
+func (g *Gate) Enter() (Pass, bool) {
+	p := Pass(region.Stripe())
+	g.lanes[p].count.Add(running)
+	if g.closed.Load() {
+		g.Leave(p)
+		return 0, false
+	}
+	return p, true
+}
+
+// Leave ends a call.
+func (g *Gate) Leave(p Pass) { g.lanes[p].count.Add(-running) }
+
+// Lend marks the start of a user's callback. Close does not wait for it, so the
+// callback may itself call Close.
+func (g *Gate) Lend(p Pass) { g.lanes[p].count.Add(lent - running) }
+
+// Resume marks the end of the callback. If it returns false the gate closed
+// meanwhile: the call is over and must not touch the region.
+func (g *Gate) Resume(p Pass) bool {
+	g.lanes[p].count.Add(running - lent)
+	if !g.closed.Load() {
+		return true
+	}
+	g.Leave(p)
+	_ = g.releaseIfUnused() // Close has returned, so nobody is left to tell
+	return false
+}
+
+// Close turns new calls away and waits for the running ones. It returns false
+// if the gate was closed already.
+func (g *Gate) Close() bool {
+	if g.closed.Swap(true) {
+		return false
+	}
+	for i := range g.lanes {
+		for g.lanes[i].count.Load()%lent != 0 {
+			time.Sleep(100 * time.Microsecond)
+		}
+	}
+	return true
+}
+
+// Release, called after Close, runs free now or else when the last callback ends.
+func (g *Gate) Release(free func() error) error {
+	g.mu.Lock()
+	g.release = free
+	g.mu.Unlock()
+	return g.releaseIfUnused()
+}
+
+func (g *Gate) releaseIfUnused() error {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	for i := range g.lanes {
+		if g.lanes[i].count.Load() >= lent {
+			return nil
+		}
+	}
+	free := g.release
+	if free == nil {
+		return nil
+	}
+	g.release = nil
+	return free()
+}
+
+// Closed reports whether Close has been called.
+func (g *Gate) Closed() bool { return g.closed.Load() }

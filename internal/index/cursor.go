@@ -1,0 +1,214 @@
+package index
+
+import (
+	"math/bits"
+
+	"github.com/swapcache/swapcache/internal/lock"
+	"github.com/swapcache/swapcache/internal/region"
+)
+
+// Cursor steps through the slots that have one hash. Peek or Lock starts it.
+type Cursor struct {
+	table   *Table
+	tab     tablet
+	hash    Hash
+	epoch   uint64
+	home    *bucket
+	control control // of home, when the cursor started
+
+	at       *bucket
+	distance uint32 // of at from home
+	matches  uint32 // slots of at not yet visited
+	slot     int
+}
+
+// Peek starts c without a lock. Nothing that c yields, nor anything read through it,
+// means anything until Valid says so.
+func (c *Cursor) Peek(t *Table, h Hash) {
+	c.table, c.hash, c.epoch = t, h, t.hdr.epoch.Load()
+	c.tab = t.tablet(t.lookup(h.prefix()))
+	c.home = t.bucket(c.tab, c.tab.home(h.prefix()))
+	c.Rewind()
+}
+
+// Rewind goes back to the first slot.
+func (c *Cursor) Rewind() {
+	c.control = c.home.load()
+	c.at, c.distance, c.matches = c.home, 0, c.home.match(c.hash.prefix())
+}
+
+// Valid reports whether the slots and blocks of c's hash have stayed as they were since Peek.
+func (c *Cursor) Valid() bool {
+	region.LoadBarrier()
+	return c.home.load() == c.control && !c.control.changing() && c.table.hdr.epoch.Load() == c.epoch
+}
+
+// Next moves to the next slot with c's hash.
+func (c *Cursor) Next() (Entry, bool) {
+	for {
+		for c.matches != 0 {
+			c.slot = bits.TrailingZeros32(c.matches)
+			c.matches &= c.matches - 1
+			if e := c.at.entries[c.slot]; e.has(c.hash) {
+				return e, true
+			}
+		}
+		if c.distance >= c.control.reach() {
+			return 0, false
+		}
+		c.distance++
+		p := c.hash.prefix()
+		c.at = c.table.bucket(c.tab, c.tab.after(c.tab.home(p), c.distance))
+		c.matches = c.at.match(p)
+	}
+}
+
+// Lock starts c with its hash's stripe locked, until Unlock. The methods below need that.
+func (c *Cursor) Lock(t *Table, h Hash) {
+	t.stripe(h.prefix()).Lock()
+	c.Peek(t, h)
+}
+
+// Upgrade locks a cursor from Peek where it stands, if it can at once and c is still valid.
+func (c *Cursor) Upgrade() bool {
+	if !c.mutex().TryLock() {
+		return false
+	}
+	if !c.Valid() {
+		c.Unlock()
+		return false
+	}
+	return true
+}
+
+// Unlock ends c.
+func (c *Cursor) Unlock() { c.mutex().Unlock() }
+
+func (c *Cursor) mutex() *lock.Mutex { return &c.table.stripe(c.hash.prefix()).Mutex }
+
+// Entry returns the entry that c is on.
+func (c *Cursor) Entry() Entry { return c.at.entries[c.slot] }
+
+// Warm raises the heat of the entry that c is on. Readers need not know.
+func (c *Cursor) Warm() { c.at.entries[c.slot] = c.Entry().WithHeat(c.Entry().Heat() + 1) }
+
+// Begin turns readers away from the block that c is on, until Commit.
+func (c *Cursor) Begin() { c.home.begin() }
+
+// Commit replaces the entry that c is on, after Begin.
+func (c *Cursor) Commit(e Entry) {
+	c.at.entries[c.slot] = e.tagged(c.hash)
+	c.table.end(c.home, c.control.reach())
+}
+
+// Set replaces the entry that c is on. The old one may be freed as soon as Set returns.
+func (c *Cursor) Set(e Entry) {
+	c.Begin()
+	c.Commit(e)
+}
+
+// Insert adds a slot with c's hash. The tablet must not be Full. It leaves c on no slot.
+func (c *Cursor) Insert(e Entry) {
+	reach := c.home.load().reach()
+	c.home.begin()
+	c.table.end(c.home, max(reach, c.table.put(c.tab, c.hash.prefix(), e.tagged(c.hash))))
+	c.table.stripe(c.hash.prefix()).count.Add(1)
+}
+
+// Remove empties the slot that c is on, and rewinds c.
+func (c *Cursor) Remove() {
+	t, tab, p := c.table, c.tab, c.hash.prefix()
+	hole := tab.after(tab.home(p), c.distance)
+	wasFull := c.at.match(0) == 0
+	c.home.begin()
+	c.at.prefixes[c.slot] = 0
+	t.end(c.home, t.reach(tab, tab.home(p), c.distance))
+	tab.hdr.count--
+	t.stripe(p).count.Add(-1)
+	if wasFull {
+		t.pullBack(tab, hole, c.slot)
+	}
+	c.Rewind()
+}
+
+// pullBack fills an emptied slot with one that was pushed past it, and so on down the
+// line. Without that, slots would drift ever further from home as keys come and go.
+func (t *Table) pullBack(tab tablet, hole uint32, holeSlot int) {
+	for gap, full := uint32(1), true; full; gap++ {
+		i := tab.after(hole, gap)
+		b := t.bucket(tab, i)
+		full = b.match(0) == 0
+		for slot, p := range &b.prefixes {
+			if p == 0 || tab.distance(p, i) < gap {
+				continue
+			}
+			home, to := t.bucket(tab, tab.home(p)), t.bucket(tab, hole)
+			home.begin()
+			to.entries[holeSlot] = b.entries[slot]
+			to.prefixes[holeSlot] = p
+			b.prefixes[slot] = 0
+			t.end(home, t.reach(tab, tab.home(p), tab.distance(p, i)))
+			hole, holeSlot, gap = i, slot, 0
+			break
+		}
+	}
+}
+
+// reach works out a home bucket's reach after a slot at the given distance from it was emptied.
+func (t *Table) reach(tab tablet, home, emptied uint32) uint32 {
+	reach := t.bucket(tab, home).load().reach()
+	if emptied < reach {
+		return reach
+	}
+	for ; reach > 0; reach-- {
+		for _, p := range &t.bucket(tab, tab.after(home, reach)).prefixes {
+			if p != 0 && tab.home(p) == home {
+				return reach
+			}
+		}
+	}
+	return 0
+}
+
+func (b *bucket) begin() {
+	b.control.Store(uint32(b.load() + oneVersion))
+	region.StoreBarrier()
+}
+
+func (t *Table) end(home *bucket, reach uint32) {
+	next := (home.load() + oneVersion).withReach(reach)
+	if next.wrapped() {
+		t.hdr.epoch.Add(1) // or a reader that slept through a whole lap of versions would see no change
+	}
+	home.control.Store(uint32(next))
+}
+
+// moveTo puts c on a slot of a tablet whose stripe is locked.
+func (c *Cursor) moveTo(t *Table, tab tablet, i uint32, slot int) {
+	b := t.bucket(tab, i)
+	c.Peek(t, keptHash(b.prefixes[slot], b.entries[slot]))
+	c.at, c.slot, c.distance, c.matches = b, slot, tab.distance(b.prefixes[slot], i), 0
+}
+
+// Has reports whether c's hash is h, as far as the table can tell.
+func (c *Cursor) Has(h Hash) bool { return c.hash.prefix() == h.prefix() && uint8(c.hash) == uint8(h) }
+
+// Worst moves c to the slot near its hash's home that scores highest, whatever its
+// hash, so that the caller can Remove it. The tablet must not be empty.
+func (c *Cursor) Worst(score func(Entry) uint64) {
+	const sample = 16
+	var highest uint64
+	for i, seen := c.tab.home(c.hash.prefix()), 0; seen < sample; i = c.tab.after(i, 1) {
+		b := c.table.bucket(c.tab, i)
+		for slot, p := range &b.prefixes {
+			if p == 0 {
+				continue
+			}
+			if s := score(b.entries[slot]); seen == 0 || s > highest {
+				c.moveTo(c.table, c.tab, i, slot)
+				highest = s
+			}
+			seen++
+		}
+	}
+}

@@ -1,0 +1,106 @@
+package index
+
+import (
+	"iter"
+	"math/bits"
+
+	"github.com/swapcache/swapcache/internal/region"
+)
+
+const (
+	bucketsPerPage = region.PageSize / region.LineSize
+	slotsPerPage   = bucketsPerPage * slotsPerBucket
+	maxPages       = 64
+)
+
+// pageNumber is a page's offset divided by the page size.
+type pageNumber uint32
+
+func (p pageNumber) offset() region.Offset { return region.Offset(p) * region.PageSize }
+
+// tabletHeader is a block that lists a tablet's pages.
+type tabletHeader struct {
+	pages [maxPages]pageNumber
+	_     [region.LineSize - 8]byte // keeps writers off the lines that readers use
+	count int32                     // of slots in use
+	limit int32                     // the count at which it should grow
+}
+
+// tabletWord is a directory entry.
+//
+//	bits 0-7    number of pages
+//	bits 8-15   depth: how many top bits all its hashes share
+//	bits 16-63  offset of its header
+type tabletWord uint64
+
+func makeTabletWord(header region.Offset, pages, depth int) tabletWord {
+	return tabletWord(header)<<16 | tabletWord(depth)<<8 | tabletWord(pages)
+}
+
+func (w tabletWord) pages() int            { return int(uint8(w)) }
+func (w tabletWord) depth() int            { return int(w>>8) & 31 }
+func (w tabletWord) header() region.Offset { return region.Offset(w >> 16) }
+func (w tabletWord) buckets() uint32       { return uint32(w.pages()) * bucketsPerPage }
+
+// home keeps the order of hashes, so that a rebuild reads and writes front to back.
+func (w tabletWord) home(p prefix) uint32 {
+	return uint32(uint64(p<<w.depth()) * uint64(w.buckets()) >> 32)
+}
+
+// after returns the bucket n after bucket i, for n no more than there are buckets.
+func (w tabletWord) after(i, n uint32) uint32 {
+	if i += n; i >= w.buckets() {
+		i -= w.buckets()
+	}
+	return i
+}
+
+// distance returns how far bucket i is after the home of p.
+func (w tabletWord) distance(p prefix, i uint32) uint32 { return w.after(i, w.buckets()-w.home(p)) }
+
+// tablet is a directory entry, looked up.
+type tablet struct {
+	tabletWord
+	hdr *tabletHeader
+}
+
+func (t *Table) tablet(w tabletWord) tablet {
+	return tablet{w, region.At[tabletHeader](t.mem, w.header())}
+}
+
+// bucket returns bucket i. If the tablet has been freed it returns some other line of the region.
+func (t *Table) bucket(tab tablet, i uint32) *bucket {
+	off := tab.hdr.pages[i/bucketsPerPage%maxPages].offset() + region.Offset(i%bucketsPerPage)*region.LineSize
+	if !t.mem.Holds(off, region.LineSize) {
+		off = 0
+	}
+	return region.At[bucket](t.mem, off)
+}
+
+// put fills the first empty slot from p's home on, and returns how far it went. The tablet must not be full.
+func (t *Table) put(tab tablet, p prefix, e Entry) (distance uint32) {
+	for home := tab.home(p); ; distance++ {
+		b := t.bucket(tab, tab.after(home, distance))
+		if empty := b.match(0); empty != 0 {
+			slot := bits.TrailingZeros32(empty)
+			b.entries[slot] = e
+			b.prefixes[slot] = p
+			tab.hdr.count++
+			return distance
+		}
+	}
+}
+
+// slots yields a tablet's slots.
+func (t *Table) slots(tab tablet) iter.Seq2[prefix, Entry] {
+	return func(yield func(prefix, Entry) bool) {
+		for i := range tab.buckets() {
+			b := t.bucket(tab, i)
+			for slot, p := range &b.prefixes {
+				if e := b.entries[slot]; p != 0 && !yield(p, e) {
+					return
+				}
+			}
+		}
+	}
+}

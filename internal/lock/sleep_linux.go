@@ -1,0 +1,28 @@
+package lock
+
+import (
+	"sync/atomic"
+	"time"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+// Without FUTEX_PRIVATE_FLAG, so that they work on a mapping that processes share.
+const (
+	futexWait = 0
+	futexWake = 1
+)
+
+// sleep waits for a wake while word holds value. It returns false if it gave up first.
+func sleep(word *atomic.Uint32, value uint32) bool {
+	limit := unix.NsecToTimespec(int64(2 * time.Millisecond))
+	_, _, errno := unix.Syscall6(unix.SYS_FUTEX, uintptr(unsafe.Pointer(word)), futexWait, uintptr(value),
+		uintptr(unsafe.Pointer(&limit)), 0, 0)
+	return errno != unix.ETIMEDOUT
+}
+
+func wake(word *atomic.Uint32) {
+	// A wake that fails costs the sleeper its time limit, and no more.
+	_, _, _ = unix.Syscall(unix.SYS_FUTEX, uintptr(unsafe.Pointer(word)), futexWake, 1)
+}

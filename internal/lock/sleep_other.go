@@ -1,0 +1,16 @@
+//go:build !linux
+
+package lock
+
+import (
+	"sync/atomic"
+	"time"
+)
+
+// sleep polls, for want of a futex.
+func sleep(*atomic.Uint32, uint32) bool {
+	time.Sleep(50 * time.Microsecond)
+	return false
+}
+
+func wake(*atomic.Uint32) {}

@@ -1,0 +1,24 @@
+#include "textflag.h"
+
+TEXT ·LoadBarrier(SB), NOSPLIT, $0-0
+	DMB $0x9 // ISHLD
+	RET
+
+TEXT ·StoreBarrier(SB), NOSPLIT, $0-0
+	DMB $0xa // ISHST
+	RET
+
+TEXT ·prefetch(SB), NOSPLIT, $0-16
+	MOVD addr+0(FP), R0
+	MOVD lines+8(FP), R1
+
+next:
+	PRFM (R0), PLDL1KEEP
+	ADD  $64, R0
+	SUBS $1, R1
+	BGT  next
+	RET
+
+TEXT ·Pause(SB), NOSPLIT, $0-0
+	YIELD
+	RET

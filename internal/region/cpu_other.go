@@ -1,0 +1,17 @@
+//go:build !amd64 && !arm64
+
+package region
+
+// No region is ever mapped on these processors: the functions only let the module compile.
+
+// LoadBarrier keeps earlier loads ahead of later ones.
+func LoadBarrier() {}
+
+// StoreBarrier keeps earlier stores ahead of later ones.
+func StoreBarrier() {}
+
+// Prefetch starts loading cache lines.
+func (m Mem) Prefetch(Offset, int) {}
+
+// Pause tells the processor that the caller is spinning.
+func Pause() {}

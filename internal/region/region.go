@@ -1,0 +1,80 @@
+// Package region turns offsets into typed pointers. It is the one place where
+// the module reinterprets memory, so every other package is ordinary Go.
+//
+// Types placed in a region must hold no Go pointers: the collector never looks there.
+package region
+
+import "unsafe"
+
+// PageSize is the unit of I/O buffers and index pages, whatever the machine's page size.
+const PageSize = 4096
+
+// LineSize is the size of a cache line.
+const LineSize = 64
+
+// Offset is a position in a region. Unlike an address, it means the same in every process.
+type Offset uint64
+
+// Mem is a whole region.
+type Mem []byte
+
+// Holds reports whether n bytes at off lie inside m.
+func (m Mem) Holds(off Offset, n int) bool { return uint64(off)+uint64(n) <= uint64(len(m)) }
+
+// Bytes returns n bytes at off, with the capacity capped.
+func (m Mem) Bytes(off Offset, n int) []byte {
+	end := off + Offset(n)
+	return m[off:end:end]
+}
+
+// SizeOf returns the size of a T.
+func SizeOf[T any]() int {
+	var v T
+	return int(unsafe.Sizeof(v))
+}
+
+// At returns the T at off, which must be aligned for it.
+func At[T any](m Mem, off Offset) *T {
+	var v T
+	_ = m[off+Offset(unsafe.Sizeof(v))-1]
+	return (*T)(unsafe.Add(unsafe.Pointer(unsafe.SliceData(m)), off))
+}
+
+// Slice returns the n values of T at off, which must be aligned for them.
+func Slice[T any](m Mem, off Offset, n int) []T {
+	b := m.Bytes(off, n*SizeOf[T]())
+	return unsafe.Slice((*T)(unsafe.Pointer(unsafe.SliceData(b))), n)
+}
+
+// Address returns where b starts.
+func Address(b []byte) uintptr { return uintptr(unsafe.Pointer(unsafe.SliceData(b))) }
+
+// Overlap reports whether a and b share memory.
+func Overlap(a, b []byte) bool {
+	return Address(a) < Address(b)+uintptr(len(b)) && Address(b) < Address(a)+uintptr(len(a))
+}
+
+// Align returns the first size bytes of b that start on a multiple of align.
+func Align(b []byte, size, align int) []byte {
+	skip := int(-Address(b) & uintptr(align-1))
+	return b[skip : skip+size : skip+size]
+}
+
+// RoundUp rounds n up to a multiple of unit, a power of two.
+func RoundUp[N ~int | ~int64 | ~uint64](n, unit N) N { return (n + unit - 1) &^ (unit - 1) }
+
+// Peek reads a word that may have been reused since its address was worked
+// out. The caller finds out afterwards whether the value counts.
+//
+//go:norace
+func Peek(p *uint32) uint32 { return *p }
+
+// Stripes is the number of values that Stripe returns.
+const Stripes = 64
+
+// Stripe spreads goroutines over Stripes cache lines. It goes by the address
+// of the stack, which costs less than any other identity that Go offers.
+func Stripe() int {
+	var onStack byte
+	return int((uint64(uintptr(unsafe.Pointer(&onStack))) >> 11) * 0x9e3779b97f4a7c15 >> 58)
+}

@@ -1,0 +1,32 @@
+// Package seam gathers what the module takes from outside, so that tests can stand in for it.
+package seam
+
+import (
+	"github.com/swapcache/swapcache/internal/clock"
+	"github.com/swapcache/swapcache/internal/vfs"
+	"github.com/swapcache/swapcache/internal/vm"
+)
+
+// Set is one of each seam. A field left zero means the real thing.
+type Set struct {
+	Memory vm.Calls
+	FS     vfs.FS
+	Clock  clock.Clock
+	// LostHashBits are cleared in every key's hash, to force collisions. It is not
+	// a function because a key passed to one would escape to the heap.
+	LostHashBits uint64
+}
+
+// Filled returns s with the real thing in each field left zero.
+func (s Set) Filled() Set {
+	if s.Memory == nil {
+		s.Memory = vm.System{}
+	}
+	if s.FS == nil {
+		s.FS = vfs.System{}
+	}
+	if s.Clock == nil {
+		s.Clock = clock.System()
+	}
+	return s
+}

@@ -1,0 +1,80 @@
+// Package testkit has what the module's tests share: seeds, a clock, values that
+// can be verified, and a file system whose calls a test can fail or hold up.
+package testkit
+
+import (
+	"encoding/binary"
+	"flag"
+	"math/rand/v2"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/swapcache/swapcache/internal/build"
+	"github.com/swapcache/swapcache/internal/clock"
+)
+
+// Sizes.
+const (
+	KiB = 1 << 10
+	MiB = 1 << 20
+	GiB = 1 << 30
+)
+
+var (
+	seed = flag.Uint64("seed", 0, "seed for randomized tests; 0 picks one")
+	soak = flag.Int("soak", 1, "run randomized tests this many times longer")
+)
+
+// Seed returns the -seed flag or else a random seed, and logs it.
+func Seed(t testing.TB) uint64 {
+	t.Helper()
+	s := *seed
+	if s == 0 {
+		s = rand.Uint64()
+	}
+	t.Logf("seed %d (repeat with -seed %[1]d)", s)
+	return s
+}
+
+// Rand returns a generator from Seed.
+func Rand(t testing.TB) *rand.Rand {
+	t.Helper()
+	return rand.New(rand.NewPCG(Seed(t), 0))
+}
+
+// Steps scales the length of a randomized test by -soak, and down for the race detector.
+func Steps(n int) int {
+	if build.Race {
+		n /= 5
+	}
+	return n * *soak
+}
+
+// Clock is a clock that moves only when told to.
+type Clock struct{ elapsed atomic.Int64 }
+
+// Now is a clock.Clock.
+func (c *Clock) Now() clock.Time { return clock.Time(1e18 + c.elapsed.Load()) }
+
+// Advance moves the clock on.
+func (c *Clock) Advance(d time.Duration) { c.elapsed.Add(int64(d)) }
+
+// Key returns a 16-byte key.
+func Key(i int) []byte { return binary.BigEndian.AppendUint64([]byte("test-key"), uint64(i)) }
+
+// Value returns size bytes that depend on id throughout.
+func Value(id, size int) []byte { return Fill(make([]byte, size), id) }
+
+// Fill is Value into b.
+func Fill(b []byte, id int) []byte {
+	x, rest := uint64(id)*0x9e3779b97f4a7c15+1, b
+	for ; len(rest) >= 8; rest = rest[8:] {
+		binary.LittleEndian.PutUint64(rest, x)
+		x = x*6364136223846793005 + 1442695040888963407
+	}
+	for i := range rest {
+		rest[i] = byte(x >> (56 - 8*i))
+	}
+	return b
+}

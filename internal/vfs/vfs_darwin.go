@@ -1,0 +1,19 @@
+package vfs
+
+import "golang.org/x/sys/unix"
+
+func (f file) Direct() (int, error) {
+	_, err := unix.FcntlInt(uintptr(f), unix.F_NOCACHE, 1)
+	return 4096, err
+}
+
+func (f file) Buffered() error {
+	_, _ = unix.FcntlInt(uintptr(f), unix.F_RDAHEAD, 0) // only advice
+	_, err := unix.FcntlInt(uintptr(f), unix.F_NOCACHE, 0)
+	return err
+}
+
+func (f file) Punch(off, size int64) error {
+	// x/sys has no fpunchhole_t, but fstore_t begins with the same fields.
+	return unix.FcntlFstore(uintptr(f), unix.F_PUNCHHOLE, &unix.Fstore_t{Offset: off, Length: size})
+}

@@ -1,0 +1,88 @@
+//go:build linux || darwin
+
+package vfs
+
+import (
+	"errors"
+	"io"
+	"os"
+
+	"golang.org/x/sys/unix"
+)
+
+// LockDir implements FS.
+func (System) LockDir(dir string) (io.Closer, error) {
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return nil, err
+	}
+	fd, err := open(dir, unix.O_RDONLY|unix.O_DIRECTORY)
+	if err != nil {
+		return nil, err
+	}
+	if err := unix.Flock(int(fd), unix.LOCK_EX|unix.LOCK_NB); err != nil {
+		if errors.Is(err, unix.EWOULDBLOCK) {
+			err = ErrLocked
+		}
+		return nil, errors.Join(&os.PathError{Op: "lock", Path: dir, Err: err}, fd.Close())
+	}
+	return dirLock(fd), nil
+}
+
+type dirLock file
+
+// Close unlocks first: a child that is between fork and exec shares the descriptor.
+func (d dirLock) Close() error {
+	return errors.Join(unix.Flock(int(d), unix.LOCK_UN), file(d).Close())
+}
+
+// Open implements FS.
+func (System) Open(path string) (File, error) {
+	return open(path, unix.O_RDONLY|unix.O_NOFOLLOW|unix.O_NONBLOCK)
+}
+
+// Create implements FS.
+func (System) Create(path string) (File, error) {
+	return open(path, unix.O_RDWR|unix.O_CREAT|unix.O_EXCL)
+}
+
+// file is a bare descriptor: os.File would make all readers contend on its reference count.
+type file int
+
+func open(path string, flags int) (file, error) {
+	for {
+		fd, err := unix.Open(path, flags|unix.O_CLOEXEC, 0o600)
+		if err == nil {
+			return file(fd), nil
+		}
+		if !errors.Is(err, unix.EINTR) {
+			return -1, &os.PathError{Op: "open", Path: path, Err: err}
+		}
+	}
+}
+
+func (f file) ReadAt(p []byte, off int64) (int, error) {
+	return f.transfer(unix.Pread, p, off, io.EOF)
+}
+
+func (f file) WriteAt(p []byte, off int64) (int, error) {
+	return f.transfer(unix.Pwrite, p, off, io.ErrShortWrite)
+}
+
+// transfer repeats call until all of p is done. It returns stuck if a call moves nothing.
+func (f file) transfer(call func(int, []byte, int64) (int, error), p []byte, off int64, stuck error) (int, error) {
+	done := 0
+	for done < len(p) {
+		n, err := call(int(f), p[done:], off+int64(done))
+		switch {
+		case err == nil && n > 0:
+			done += n
+		case err == nil:
+			return done, stuck
+		case !errors.Is(err, unix.EINTR):
+			return done, err
+		}
+	}
+	return done, nil
+}
+
+func (f file) Close() error { return unix.Close(int(f)) }

@@ -1,0 +1,36 @@
+// Package vm is the seam between the module and the system's memory calls.
+package vm
+
+import "math"
+
+// HugePageSize is the size of huge page that is asked for.
+const HugePageSize = 2 << 20
+
+// Unlimited is the value of a limit that is not set.
+const Unlimited = math.MaxInt64
+
+// Limits bounds what a process may map, in bytes.
+type Limits struct {
+	AddressSpace int64 // RLIMIT_AS
+	Data         int64 // RLIMIT_DATA
+	Lock         int64 // RLIMIT_MEMLOCK
+	RAM          int64 // of the machine
+}
+
+// Calls are the memory calls that the module makes.
+type Calls interface {
+	Limits() Limits
+	// Map returns zeroed memory on normal pages.
+	Map(size int) ([]byte, error)
+	// MapHugeTLB returns zeroed memory from the huge page pool, all faulted in.
+	MapHugeTLB(size int) ([]byte, error)
+	// UseTransparent asks for transparent huge pages under b, which is untouched,
+	// and returns nil only if it saw one given.
+	UseTransparent(b []byte) error
+	// Lock keeps b's pages in RAM from when they are first touched.
+	Lock(b []byte) error
+	Unmap(b []byte) error
+}
+
+// System makes the real calls.
+type System struct{}

@@ -1,0 +1,24 @@
+package vm
+
+import (
+	"errors"
+
+	"golang.org/x/sys/unix"
+)
+
+func machineRAM() int64 {
+	size, err := unix.SysctlUint64("hw.memsize")
+	if err != nil {
+		return Unlimited
+	}
+	return int64(size)
+}
+
+// MapHugeTLB implements Calls.
+func (System) MapHugeTLB(int) ([]byte, error) { return nil, errors.ErrUnsupported }
+
+// UseTransparent implements Calls.
+func (System) UseTransparent([]byte) error { return errors.ErrUnsupported }
+
+// Lock implements Calls. macOS cannot lock on fault, so this brings all of b into RAM.
+func (System) Lock(b []byte) error { return unix.Mlock(b) }

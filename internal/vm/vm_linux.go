@@ -1,0 +1,81 @@
+//go:build amd64 || arm64
+
+package vm
+
+import (
+	"bufio"
+	"errors"
+	"fmt"
+	"os"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/swapcache/swapcache/internal/region"
+)
+
+const mlockOnFault = 1 // MLOCK_ONFAULT, which x/sys lacks
+
+func machineRAM() int64 {
+	var info unix.Sysinfo_t
+	if unix.Sysinfo(&info) != nil {
+		return Unlimited
+	}
+	return int64(info.Totalram) * int64(info.Unit)
+}
+
+// MapHugeTLB implements Calls.
+func (System) MapHugeTLB(size int) ([]byte, error) {
+	b, err := mapAnonymous(size, unix.MAP_HUGETLB|unix.MAP_HUGE_2MB)
+	if err != nil {
+		return nil, err
+	}
+	// A cgroup can refuse at the fault what mmap promised: better an error now than SIGBUS later.
+	if err := unix.Madvise(b, unix.MADV_POPULATE_WRITE); err != nil {
+		return nil, errors.Join(err, unix.Munmap(b))
+	}
+	return b, nil
+}
+
+// UseTransparent implements Calls.
+func (System) UseTransparent(b []byte) error {
+	if len(b) < 2*HugePageSize {
+		return errors.New("too small for huge pages")
+	}
+	if err := unix.Madvise(b, unix.MADV_HUGEPAGE); err != nil {
+		return err
+	}
+	// The advice succeeds even where huge pages are off, so touch one and look.
+	page := region.Align(b, HugePageSize, HugePageSize)
+	page[0] = 0
+	return findHugePage(region.Address(page))
+}
+
+// findHugePage returns nil if the mapping around addr has a transparent huge page.
+func findHugePage(addr uintptr) error {
+	smaps, err := os.Open("/proc/self/smaps")
+	if err != nil {
+		return err
+	}
+	defer smaps.Close()
+	inside := false
+	for lines := bufio.NewScanner(smaps); lines.Scan(); {
+		var from, to uintptr
+		if n, _ := fmt.Sscanf(lines.Text(), "%x-%x", &from, &to); n == 2 {
+			inside = from <= addr && addr < to
+		} else if size, ok := strings.CutPrefix(lines.Text(), "AnonHugePages:"); ok && inside {
+			if strings.TrimSpace(size) != "0 kB" {
+				return nil
+			}
+		}
+	}
+	return errors.New("the kernel gave no huge page")
+}
+
+// Lock implements Calls.
+func (System) Lock(b []byte) error {
+	if _, _, errno := unix.Syscall(unix.SYS_MLOCK2, region.Address(b), uintptr(len(b)), mlockOnFault); errno != 0 {
+		return errno
+	}
+	return nil
+}

@@ -1,0 +1,30 @@
+//go:build !((linux || darwin) && (amd64 || arm64))
+
+package vm
+
+import (
+	"errors"
+	"fmt"
+	"runtime"
+)
+
+var errPlatform = fmt.Errorf("%w on %s/%s: use Linux or macOS, on amd64 or arm64",
+	errors.ErrUnsupported, runtime.GOOS, runtime.GOARCH)
+
+// Limits implements Calls.
+func (System) Limits() Limits { return Limits{Unlimited, Unlimited, Unlimited, Unlimited} }
+
+// Map implements Calls.
+func (System) Map(int) ([]byte, error) { return nil, errPlatform }
+
+// MapHugeTLB implements Calls.
+func (System) MapHugeTLB(int) ([]byte, error) { return nil, errPlatform }
+
+// UseTransparent implements Calls.
+func (System) UseTransparent([]byte) error { return errPlatform }
+
+// Lock implements Calls.
+func (System) Lock([]byte) error { return errPlatform }
+
+// Unmap implements Calls.
+func (System) Unmap([]byte) error { return errPlatform }

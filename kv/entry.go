@@ -1,0 +1,69 @@
+package kv
+
+import (
+	"encoding/binary"
+
+	"github.com/swapcache/swapcache/internal/clock"
+	"github.com/swapcache/swapcache/swap"
+)
+
+const (
+	headerSize = 8
+	expirySize = 8
+	homeSize   = 8
+
+	hasExpiry = 1 << 31 // in the value length
+)
+
+// entry is the bytes from an entry's start on. The key, its length and the kind
+// never change, so they can be read from a block that is being overwritten in place.
+type entry []byte
+
+func headLen(keyLen int, expiry clock.Time) int {
+	if expiry == clock.Never {
+		return headerSize + keyLen
+	}
+	return headerSize + keyLen + expirySize
+}
+
+func (e entry) keyLen() int       { return int(binary.LittleEndian.Uint16(e)) }
+func (e entry) owner() swap.Owner { return swap.Owner(binary.LittleEndian.Uint16(e[2:])) }
+func (e entry) key() []byte       { return e[headerSize:][:e.keyLen()] }
+
+// shape is the value length with its flag.
+type shape uint32
+
+func (e entry) shape() shape { return shape(binary.LittleEndian.Uint32(e[4:])) }
+
+func (s shape) valueLen() int          { return int(s &^ hasExpiry) }
+func (s shape) headLen(keyLen int) int { return headerSize + keyLen + int(s>>31)*expirySize }
+
+func (s shape) expiry(e entry, keyLen int) clock.Time {
+	if s&hasExpiry == 0 {
+		return clock.Never
+	}
+	return clock.Time(binary.LittleEndian.Uint64(e[headerSize+keyLen:]))
+}
+
+func (e entry) headLen() int       { return e.shape().headLen(e.keyLen()) }
+func (e entry) len() int           { return e.headLen() + e.shape().valueLen() }
+func (e entry) expiry() clock.Time { return e.shape().expiry(e, e.keyLen()) }
+func (e entry) value() []byte      { return e[e.headLen():e.len():e.len()] }
+
+func (e entry) home() swap.Loc       { return swap.Loc(binary.LittleEndian.Uint64(e[e.len():])) }
+func (e entry) setHome(loc swap.Loc) { binary.LittleEndian.PutUint64(e[e.len():], uint64(loc)) }
+
+func (e entry) setKey(owner swap.Owner, key []byte) {
+	binary.LittleEndian.PutUint32(e, uint32(len(key))|uint32(owner)<<16)
+	copy(e[headerSize:], key)
+}
+
+func (e entry) setValue(value []byte, expiry clock.Time) {
+	s, keyLen := shape(len(value)), e.keyLen()
+	if expiry != clock.Never {
+		s |= hasExpiry
+		binary.LittleEndian.PutUint64(e[headerSize+keyLen:], uint64(expiry))
+	}
+	binary.LittleEndian.PutUint32(e[4:], uint32(s))
+	copy(e[s.headLen(keyLen):], value)
+}

@@ -1,0 +1,74 @@
+package kv
+
+import (
+	"github.com/swapcache/swapcache/internal/clock"
+	"github.com/swapcache/swapcache/internal/index"
+	"github.com/swapcache/swapcache/swap"
+)
+
+// keeper is the Store as the swap directory sees it when it needs space back.
+// A record is held by a swapped slot, or by a clean block as its home.
+type keeper struct{ *Store }
+
+// lockRecord locks a hash's stripe, and moves c to the slot that holds the record if there is one.
+func (k keeper) lockRecord(c *index.Cursor, owner swap.Owner, hash uint64, loc swap.Loc) bool {
+	c.Lock(k.owners[owner].Load().index, index.Hash(hash))
+	for e, ok := c.Next(); ok; e, ok = c.Next() {
+		if home, ok := k.home(e); ok && home == loc {
+			return true
+		}
+	}
+	return false
+}
+
+func (k keeper) Holds(owner swap.Owner, loc swap.Loc, head []byte) (uint64, clock.Time, bool) {
+	var c index.Cursor
+	hash, expiry := uint64(k.hash(entry(head).key())), entry(head).expiry()
+	held := k.lockRecord(&c, owner, hash, loc) && !k.dropIfExpired(&c, expiry)
+	c.Unlock()
+	return hash, expiry, held
+}
+
+func (k keeper) Move(owner swap.Owner, hash uint64, from, to swap.Loc) {
+	var c index.Cursor
+	held := k.lockRecord(&c, owner, hash, from)
+	defer c.Unlock()
+	switch {
+	case !held:
+		k.disk.Free(to)
+		return
+	case c.Entry().OnDisk():
+		c.Set(index.OnDisk(to))
+	default:
+		k.entry(c.Entry().Ref()).setHome(to)
+	}
+	k.disk.Free(from)
+}
+
+func (k keeper) Evict(owner swap.Owner, hash uint64, loc swap.Loc) {
+	var c index.Cursor
+	if k.lockRecord(&c, owner, hash, loc) {
+		k.letGo(&c, diskFull)
+		k.disk.Free(loc)
+	}
+	c.Unlock()
+}
+
+func (k keeper) Lose(owner swap.Owner, match func(swap.Loc) bool) {
+	for c := range k.owners[owner].Load().index.All {
+		if loc, ok := k.home(c.Entry()); ok && match(loc) {
+			k.letGo(c, lostToFault)
+			k.disk.Lost(loc)
+		}
+	}
+}
+
+// letGo parts the entry that c is on from its record. One that is also in RAM lives on there.
+func (k keeper) letGo(c *index.Cursor, why counter) {
+	if e := c.Entry(); !e.OnDisk() {
+		k.blocks.MarkDirty(e.Ref())
+		return
+	}
+	c.Remove()
+	k.count(why)
+}

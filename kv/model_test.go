@@ -1,0 +1,219 @@
+package kv_test
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"sync"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/swapcache/swapcache/internal/clock"
+	"github.com/swapcache/swapcache/internal/seam"
+	"github.com/swapcache/swapcache/internal/testkit"
+	"github.com/swapcache/swapcache/internal/vm"
+	"github.com/swapcache/swapcache/kv"
+)
+
+// scenario is a store and a load to compare with a map.
+type scenario struct {
+	name     string
+	opts     kv.Options
+	kinds    int
+	keys     int // for each goroutine
+	maxValue int
+	steps    int  // for each goroutine
+	lossy    bool // entries may be evicted
+	faulty   bool // one I/O call in fifty fails
+}
+
+var scenarios = []scenario{
+	{name: "direct", opts: kv.Options{Memory: 4 * MiB, Disk: 64 * MiB}, keys: 2000, maxValue: 32 * KiB, steps: 15000},
+	{name: "small values", opts: kv.Options{Memory: 4 * MiB, Disk: 24 * MiB, BufferedIO: true}, keys: 30000, maxValue: 600, steps: 150000},
+	{name: "large values", opts: kv.Options{Memory: 4 * MiB, Disk: 64 * MiB, BufferedIO: true}, keys: 60, maxValue: MiB, steps: 4000},
+	{name: "three kinds", opts: kv.Options{Memory: 4 * MiB, Disk: 48 * MiB, BufferedIO: true}, kinds: 3, keys: 2000, maxValue: 32 * KiB, steps: 30000},
+	{name: "Go heap", opts: kv.Options{Memory: 4 * MiB, Disk: 48 * MiB, BufferedIO: true, Seams: seam.Set{Memory: vm.Heap{}}}, keys: 700, maxValue: 100 * KiB, steps: 20000},
+	{name: "colliding hashes", opts: kv.Options{Memory: 4 * MiB, Disk: 48 * MiB, BufferedIO: true, Seams: seam.Set{LostHashBits: 1<<54 - 1}}, keys: 2000, maxValue: 32 * KiB, steps: 30000},
+	{name: "RAM only", opts: kv.Options{Memory: 4 * MiB}, keys: 2000, maxValue: 300 * KiB, steps: 20000, lossy: true},
+	{name: "RAM only, all fits", opts: kv.Options{Memory: 40 * MiB}, keys: 2000, maxValue: 24 * KiB, steps: 60000},
+	{name: "full disk", opts: kv.Options{Memory: 4 * MiB, Disk: 2 * MiB, BufferedIO: true}, keys: 2000, maxValue: MiB, steps: 5000, lossy: true},
+	{name: "failing disk", opts: kv.Options{Memory: 4 * MiB, Disk: 24 * MiB, BufferedIO: true}, kinds: 2, keys: 1000, maxValue: 100 * KiB, steps: 15000, lossy: true, faulty: true},
+}
+
+func TestModel(t *testing.T) {
+	for _, sc := range scenarios {
+		t.Run(sc.name, func(t *testing.T) { sc.run(t) })
+	}
+}
+
+func (sc scenario) run(t *testing.T) {
+	seed, now, fs := testkit.Seed(t), new(testkit.Clock), new(testkit.FS)
+	sc.opts.Seams.Clock, sc.opts.Seams.FS = now.Now, fs
+	s := open(t, sc.opts)
+	kinds := make([]*kv.Kind, max(sc.kinds, 1))
+	for i := range kinds {
+		kinds[i] = kind(t, s, fmt.Sprint("kind ", i))
+	}
+	if sc.faulty {
+		var mu sync.Mutex
+		rng := rand.New(rand.NewPCG(seed, 99))
+		fs.SetHook(func(testkit.Op, int) error {
+			mu.Lock()
+			defer mu.Unlock()
+			if rng.IntN(50) == 0 {
+				return syscall.EIO
+			}
+			return nil
+		})
+	}
+
+	// Each goroutine has its own keys, so that its map is exact, but all share the store.
+	var wg sync.WaitGroup
+	models := make([]*model, 4)
+	for g := range models {
+		m := &model{scenario: sc, kinds: kinds, now: now, rng: rand.New(rand.NewPCG(seed, uint64(g))), first: g * sc.keys, want: map[int]stored{}}
+		models[g] = m
+		wg.Go(func() { assert.NoError(t, m.run()) })
+	}
+	wg.Wait()
+
+	stats := s.Stats()
+	t.Logf("%+v", stats)
+	lost := 0
+	for _, m := range models {
+		lost += m.lost
+	}
+	require.LessOrEqual(t, int64(lost), dropped(s), "every loss is counted")
+	if !sc.lossy {
+		require.Zero(t, dropped(s))
+	}
+	if !sc.faulty {
+		require.Zero(t, stats.Swap.ReadErrors+stats.Swap.WriteErrors+stats.Evictions.Fault)
+	}
+	if sc.opts.Disk > 0 && testkit.Steps(1) > 0 {
+		require.Positive(t, stats.DiskHits, "the load must swap")
+	}
+}
+
+type stored struct {
+	id, size int
+	// The clock may move during the Set, so the expiry lies between these.
+	earliest, latest clock.Time
+}
+
+type model struct {
+	scenario
+	kinds []*kv.Kind
+	now   *testkit.Clock
+	rng   *rand.Rand
+	first int
+	want  map[int]stored
+	lost  int
+
+	scratch, got []byte
+}
+
+func (m *model) run() error {
+	m.scratch = make([]byte, m.maxValue)
+	for step := range testkit.Steps(m.steps) {
+		i := m.rng.IntN(m.keys)
+		if m.rng.IntN(3) == 0 {
+			i /= 20 // some keys are hot
+		}
+		if err := m.step(i, m.rng.IntN(100)); err != nil {
+			return fmt.Errorf("step %d, key %d: %w", step, m.first+i, err)
+		}
+	}
+	for i := range m.keys {
+		if err := m.get(i); err != nil {
+			return fmt.Errorf("at the end, key %d: %w", m.first+i, err)
+		}
+	}
+	return nil
+}
+
+// address spreads the keys over the kinds, so that each kind has the same keys with other values.
+func (m *model) address(i int) (*kv.Kind, []byte) {
+	key := testkit.Key(m.first + i/len(m.kinds))
+	if i/len(m.kinds)%97 == 0 {
+		key = append(key, make([]byte, min(i/len(m.kinds)*40, m.maxValue, 65000))...)
+	}
+	return m.kinds[i%len(m.kinds)], key
+}
+
+func (m *model) step(i, roll int) error {
+	k, key := m.address(i)
+	switch {
+	case roll < 40:
+		return m.set(i, 0)
+	case roll < 48:
+		return m.set(i, time.Duration(1+m.rng.IntN(1000))*time.Second)
+	case roll < 53:
+		delete(m.want, i)
+		return k.Delete(key)
+	case roll < 54:
+		m.now.Advance(time.Second)
+		return nil
+	case roll < 65:
+		before := m.now.Now()
+		var wrong error
+		err := k.View(key, func(value []byte) error {
+			wrong = m.judge(i, before, value, nil)
+			return nil
+		})
+		if err != nil {
+			return m.judge(i, before, nil, err)
+		}
+		return wrong
+	}
+	return m.get(i)
+}
+
+func (m *model) set(i int, ttl time.Duration) error {
+	k, key := m.address(i)
+	v := stored{id: m.rng.Int(), size: m.rng.IntN(m.maxValue>>m.rng.IntN(8) + 1), earliest: clock.Never, latest: clock.Never}
+	if old, ok := m.want[i]; ok && m.rng.IntN(2) == 0 {
+		v.size = old.size // to overwrite in place
+	}
+	before := m.now.Now()
+	err := k.SetWithTTL(key, testkit.Fill(m.scratch[:v.size], v.id), ttl)
+	if ttl > 0 {
+		v.earliest, v.latest = before.Add(ttl), m.now.Now().Add(ttl)
+	}
+	m.want[i] = v
+	return err
+}
+
+func (m *model) get(i int) error {
+	k, key := m.address(i)
+	before := m.now.Now()
+	var err error
+	m.got, err = k.Get(m.got[:0], key)
+	return m.judge(i, before, m.got, err)
+}
+
+func (m *model) judge(i int, before clock.Time, got []byte, err error) error {
+	v, present := m.want[i]
+	switch {
+	case errors.Is(err, kv.ErrNotFound):
+		delete(m.want, i) // and it must stay gone
+		if present && m.now.Now() < v.earliest {
+			m.lost++
+		}
+		return nil
+	case err != nil:
+		return err
+	case !present:
+		return errors.New("a key that was gone is back")
+	case before >= v.latest:
+		return errors.New("an expired value was served")
+	case !bytes.Equal(got, testkit.Fill(m.scratch[:v.size], v.id)):
+		return fmt.Errorf("wrong value: %d B, want %d B", len(got), v.size)
+	}
+	return nil
+}

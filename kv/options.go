@@ -1,0 +1,72 @@
+package kv
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/swapcache/swapcache/internal/bytesize"
+	"github.com/swapcache/swapcache/internal/seam"
+	"github.com/swapcache/swapcache/memalloc"
+	"github.com/swapcache/swapcache/swap"
+	"github.com/swapcache/swapcache/virtmem"
+)
+
+const (
+	minMemory   = 4 << 20
+	maxKeyLen   = 64<<10 - 1
+	maxValueLen = 512 << 20
+)
+
+// The errors that callers act on. Match them with errors.Is.
+var (
+	ErrNotFound = errors.New("swapcache: not found")
+	ErrTooLarge = errors.New("swapcache: too large")
+	ErrClosed   = errors.New("swapcache: closed")
+	ErrFull     = memalloc.ErrFull
+
+	errEmptyKey = errors.New("swapcache: the key is empty; it must be 1 B or more")
+)
+
+// Options configures a Store. Only Memory is required.
+type Options struct {
+	Memory     int64            // all the RAM that it uses, in bytes: 4 MiB or more
+	Dir        string           // swap directory, created if missing; "" means RAM only
+	Disk       int64            // cap on its files under Dir, in bytes: 1 MiB or more
+	BufferedIO bool             // go through the page cache; the default is direct I/O where it works
+	Lock       virtmem.LockMode // whether to keep the pages out of the system's swap
+	HugePages  bool             // use huge pages if there are any
+	Seams      seam.Set         // for this module's tests
+}
+
+func (o Options) check() error {
+	switch {
+	case o.Memory < minMemory:
+		return badOption("Memory", "is %s; it must be %s or more", bytesize.Format(o.Memory), bytesize.Format(minMemory))
+	case o.Dir == "" && o.Disk != 0:
+		return badOption("Dir", "is empty, but Disk is %s; name a directory, or leave Disk zero for RAM only", bytesize.Format(o.Disk))
+	case o.Dir != "" && (o.Disk < swap.MinSize || o.Disk > swap.MaxSize):
+		return badOption("Disk", "is %s; with a Dir it must be from %s to %s",
+			bytesize.Format(o.Disk), bytesize.Format(swap.MinSize), bytesize.Format(int64(swap.MaxSize)))
+	case o.Lock > virtmem.LockStrict:
+		return badOption("Lock", "is %d; it must be LockBestEffort, LockOff or LockStrict", o.Lock)
+	}
+	return nil
+}
+
+func badOption(field, format string, args ...any) error {
+	return fmt.Errorf("swapcache: Options.%s %s", field, fmt.Sprintf(format, args...))
+}
+
+func checkKey(key []byte) error {
+	if len(key) > 0 && len(key) <= maxKeyLen {
+		return nil
+	}
+	return keyError(len(key))
+}
+
+func keyError(n int) error {
+	if n == 0 {
+		return errEmptyKey
+	}
+	return fmt.Errorf("%w: the key is %d B, and the limit is %d B", ErrTooLarge, n, maxKeyLen)
+}

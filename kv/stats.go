@@ -1,0 +1,140 @@
+package kv
+
+import (
+	"sync/atomic"
+
+	"github.com/swapcache/swapcache/internal/region"
+	"github.com/swapcache/swapcache/virtmem"
+)
+
+// Stats is a store's figures. Counts run from Open. They are read one after
+// another, so under load they may disagree by the calls in flight.
+type Stats struct {
+	Entries int64 // in RAM or on disk, with the expired ones that have not been met yet
+
+	RAMHits  int64
+	DiskHits int64
+	Misses   int64
+	Sets     int64
+	Deletes  int64 // that found their key
+
+	Evictions Evictions
+	Memory    MemoryStats
+	Disk      DiskStats
+	Swap      SwapStats
+}
+
+// Evictions counts the entries that were dropped, by reason. Swapping is not eviction.
+type Evictions struct {
+	Expired    int64
+	MemoryFull int64 // RAM was full, and there is no disk
+	DiskFull   int64
+	IndexFull  int64 // the index had all the RAM that it may
+	Fault      int64 // the disk failed to write the entry, or to read it back whole
+}
+
+// MemoryStats says where the RAM goes, in bytes. Values, Index, Buffers, Tables and Free add up to Size.
+type MemoryStats struct {
+	Size    int64 // Options.Memory, rounded down to whole pages
+	Values  int64 // superblocks of entries
+	Index   int64 // superblocks of the index
+	Buffers int64 // for disk I/O
+	Tables  int64 // the rest of the bookkeeping
+	Free    int64
+
+	Locked int64         // how much of Size cannot go to the system's swap
+	Pages  virtmem.Pages // the kind of page that the system gave
+}
+
+// DiskStats says how the disk is used, in bytes. It is zero for RAM only.
+type DiskStats struct {
+	Size     int64 // Options.Disk
+	Used     int64 // set aside in the files so far
+	Live     int64 // records that are still wanted
+	DirectIO bool  // false if BufferedIO was asked for, or direct I/O was refused
+}
+
+// SwapStats counts the traffic between RAM and disk.
+type SwapStats struct {
+	EntriesOut   int64 // written to disk to free RAM
+	BytesOut     int64 // the size of those
+	CleanOut     int64 // left RAM without a write, because the disk had them already
+	EntriesIn    int64 // brought back into RAM
+	BytesWritten int64 // to the files, with padding and compaction
+	BytesRead    int64 // from the files, with alignment and compaction
+	BytesMoved   int64 // by compaction
+	ReadErrors   int64 // records that could not be read, or were damaged
+	WriteErrors  int64 // writes that failed
+}
+
+// counter names something that is counted. Reads also use the first few to say how they ended.
+type counter uint8
+
+const (
+	undecided counter = iota
+	ramHits
+	diskHits
+	misses
+	sets
+	deletes
+	promotions
+	expired
+	memoryFull
+	diskFull
+	indexFull
+	lostToFault
+)
+
+// counters is one stripe's share of each count. It fills two cache lines.
+type counters [16]atomic.Int64
+
+func (s *Store) count(c counter) { s.hdr.counters[region.Stripe()][c].Add(1) }
+
+func (s *Store) total(c counter) (sum int64) {
+	for i := range s.hdr.counters {
+		sum += s.hdr.counters[i][c].Load()
+	}
+	return sum
+}
+
+// Stats returns the present figures, or after Close the last ones.
+func (s *Store) Stats() Stats {
+	if pass, ok := s.gate.Enter(); ok {
+		defer s.gate.Leave(pass)
+		return s.stats()
+	}
+	s.closing.Lock()
+	defer s.closing.Unlock()
+	return s.last
+}
+
+func (s *Store) stats() Stats {
+	heap, info := s.heap.Stats(), s.storage.Info()
+	stats := Stats{
+		RAMHits: s.total(ramHits), DiskHits: s.total(diskHits), Misses: s.total(misses),
+		Sets: s.total(sets), Deletes: s.total(deletes),
+		Evictions: Evictions{
+			Expired: s.total(expired), MemoryFull: s.total(memoryFull), DiskFull: s.total(diskFull),
+			IndexFull: s.total(indexFull), Fault: s.total(lostToFault),
+		},
+		Memory: MemoryStats{
+			Size: info.Size, Values: heap.Swappable, Index: heap.Resident, Tables: heap.Tables, Free: heap.Free,
+			Locked: info.Locked, Pages: info.Pages,
+		},
+	}
+	for k := range s.allKinds {
+		stats.Entries += k.index.Len()
+	}
+	if s.disk == nil {
+		return stats
+	}
+	disk := s.disk.Stats()
+	stats.Memory.Buffers, stats.Memory.Tables = disk.Buffers, heap.Tables-disk.Buffers
+	stats.Disk = DiskStats{Size: s.opts.Disk, Used: disk.Used, Live: disk.Live, DirectIO: disk.Direct}
+	stats.Swap = SwapStats{
+		EntriesOut: heap.BlocksWritten, BytesOut: heap.BytesWritten, CleanOut: heap.CleanBlocks, EntriesIn: s.total(promotions),
+		BytesWritten: disk.BytesWritten, BytesRead: disk.BytesRead, BytesMoved: disk.BytesMoved,
+		ReadErrors: disk.ReadErrors, WriteErrors: disk.WriteErrors,
+	}
+	return stats
+}

@@ -1,0 +1,90 @@
+package kv
+
+import (
+	"errors"
+
+	"github.com/swapcache/swapcache/blockstack"
+	"github.com/swapcache/swapcache/internal/clock"
+	"github.com/swapcache/swapcache/internal/index"
+	"github.com/swapcache/swapcache/memalloc"
+	"github.com/swapcache/swapcache/swap"
+)
+
+// tenant is the Store as the heap sees it when it needs memory back.
+type tenant struct{ *Store }
+
+// lockBlock locks the stripe of a block's key, and moves c to the block's slot if it still has one.
+func (t tenant) lockBlock(c *index.Cursor, ref blockstack.Ref) (index.Hash, bool) {
+	e := t.entry(ref)
+	hash := t.hash(e.key())
+	c.Lock(t.owners[e.owner()].Load().index, hash)
+	for slot, ok := c.Next(); ok; slot, ok = c.Next() {
+		if !slot.OnDisk() && slot.Ref().Offset() == ref.Offset() {
+			return hash, true
+		}
+	}
+	return hash, false
+}
+
+// dropIfExpired drops the entry that c is on, if expiry has passed.
+func (s *Store) dropIfExpired(c *index.Cursor, expiry clock.Time) bool {
+	passed := s.now.Passed(expiry)
+	if passed {
+		s.remove(c, expired)
+	}
+	return passed
+}
+
+func (t tenant) Evacuate(ref blockstack.Ref, eviction *memalloc.Eviction) {
+	var c index.Cursor
+	hash, ok := t.lockBlock(&c, ref)
+	defer c.Unlock()
+	e := t.entry(ref)
+	if !ok || t.dropIfExpired(&c, e.expiry()) {
+		return
+	}
+	record := swap.Record{Data: e[:e.len()], HeadLen: e.headLen(), Expiry: e.expiry()}
+	switch v := eviction.Decide(ref, c.Entry().Heat(), e.owner(), record); v.Fate {
+	case memalloc.Stay:
+		c.Set(c.Entry().WithHeat(v.Heat))
+	case memalloc.Move:
+		c.Set(index.InRAM(v.To, e.len()).WithHeat(v.Heat))
+		t.heap.Free(ref)
+	case memalloc.Clean:
+		c.Set(index.OnDisk(e.home()))
+		t.heap.Free(ref)
+	case memalloc.Evict:
+		if v.From == memalloc.Probation {
+			t.ghosts.note(hash, e.owner(), e.len())
+		}
+		t.remove(&c, memoryFull)
+	case memalloc.Write:
+	}
+}
+
+func (t tenant) Swapped(ref blockstack.Ref, loc swap.Loc, err error) {
+	var c index.Cursor
+	_, ok := t.lockBlock(&c, ref)
+	defer c.Unlock()
+	switch {
+	case ok && err == nil:
+		c.Set(index.OnDisk(loc))
+		t.heap.Free(ref)
+	case ok && errors.Is(err, swap.ErrNoRoom):
+		t.remove(&c, diskFull)
+	case ok:
+		t.remove(&c, lostToFault)
+	case err == nil:
+		t.disk.Free(loc)
+	}
+}
+
+func (t tenant) Expire(ref blockstack.Ref) clock.Time {
+	var c index.Cursor
+	_, ok := t.lockBlock(&c, ref)
+	defer c.Unlock()
+	if !ok || t.dropIfExpired(&c, t.entry(ref).expiry()) {
+		return clock.Never
+	}
+	return t.entry(ref).expiry()
+}

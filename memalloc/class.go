@@ -1,0 +1,72 @@
+package memalloc
+
+import (
+	"slices"
+
+	"github.com/swapcache/swapcache/blockstack"
+	"github.com/swapcache/swapcache/internal/region"
+)
+
+// classes maps sizes to size classes. The class after the last is for runs.
+type classes struct {
+	sizes      []int
+	small      [8192/8 + 1]uint8 // by size/8, rounded up
+	superblock int
+}
+
+func newClasses(superblock, superblocks int) *classes {
+	// Each class in use leaves a superblock partly empty, which a small heap cannot afford for many.
+	steps := 8
+	if superblocks < 256 {
+		steps = 4
+	}
+	c := &classes{superblock: superblock, sizes: []int{region.PageSize}}
+	for size := 8; size <= 256; size += max(8, floorPow2(size)/steps) {
+		c.sizes = append(c.sizes, size)
+	}
+	for base := 256; ; base += floorPow2(base) / steps {
+		// Values are often a round size, and come with a key and a header.
+		size := base + min(max(base/64, 32), 128)
+		blocks := blockstack.Fit(superblock, size)
+		if blocks < 2 {
+			break
+		}
+		if base > region.PageSize {
+			size = blockstack.LargestBlock(superblock, blocks)
+		}
+		c.sizes = append(c.sizes, size&^7)
+	}
+	slices.Sort(c.sizes)
+	c.sizes = slices.Compact(c.sizes)
+	for i := range c.small {
+		class, _ := slices.BinarySearch(c.sizes, i*8)
+		c.small[i] = uint8(class)
+	}
+	return c
+}
+
+func floorPow2(n int) int {
+	for n&(n-1) != 0 {
+		n &= n - 1
+	}
+	return n
+}
+
+func (c *classes) count() int { return len(c.sizes) + 1 }
+
+func (c *classes) of(size int) int {
+	if i := (size + 7) / 8; i < len(c.small) {
+		return int(c.small[i])
+	}
+	class, _ := slices.BinarySearch(c.sizes, size)
+	return class
+}
+
+// shape returns the size of the block that holds size bytes, and the superblocks that it is cut from.
+func (c *classes) shape(size int) (blockSize, runLen int) {
+	if class := c.of(size); class < len(c.sizes) {
+		return c.sizes[class], 1
+	}
+	runLen = (region.RoundUp(size, 8) + 8 + c.superblock - 1) / c.superblock
+	return blockstack.LargestBlock(runLen*c.superblock, 1), runLen
+}

@@ -1,0 +1,237 @@
+package memalloc
+
+import (
+	"cmp"
+	"slices"
+
+	"github.com/swapcache/swapcache/blockstack"
+	"github.com/swapcache/swapcache/internal/clock"
+	"github.com/swapcache/swapcache/swap"
+	"github.com/swapcache/swapcache/virtmem"
+)
+
+// maxBatch bounds the blocks in one write, and so the Go memory that lists them.
+const maxBatch = 2048
+
+// goal is why a superblock is being emptied.
+type goal uint8
+
+const (
+	freeMemory goal = iota // its cold blocks must leave memory
+	pack                   // its blocks fit in the other superblocks of its class
+	clearWay               // its addresses are wanted for a run
+)
+
+// Eviction empties superblocks. A Tenant sees it only to call Decide.
+type Eviction struct {
+	heap *Heap
+
+	// The superblock in hand.
+	victim victim
+	alone  bool // its one block is cheaper to leave than to copy
+
+	effort
+	freed int  // superblocks gained in this round
+	stuck bool // a superblock that was packed stayed, so packing would only pick it again
+
+	// Waiting for the next write.
+	outgoing      []outgoing
+	outgoingBytes int
+	victims       []victim
+	leaving       int // superblocks in victims
+
+	records  []swap.Record
+	forecast clock.Forecast
+	costs    []uint32 // of emptying each superblock
+}
+
+type victim struct {
+	run     virtmem.Run
+	place   place
+	goal    goal
+	requeue Area // where it goes, as the newest, if blocks stay in it; 0 to keep its place
+}
+
+type outgoing struct {
+	ref    blockstack.Ref
+	owner  swap.Owner
+	record swap.Record
+}
+
+// Decide settles the fate of a block, which holds record for owner.
+func (e *Eviction) Decide(ref blockstack.Ref, heat Heat, owner swap.Owner, record swap.Record) Verdict {
+	h, from, goal := e.heap, e.victim.place.area(), e.victim.goal
+	e.work += 1 + len(record.Data)/1024
+	// A small block that is always being read would block a stretch for good, so it moves in spite of its pins.
+	if (goal != clearWay || e.alone) && h.blocks.Pinned(ref) {
+		return e.stay(Main, heat)
+	}
+	stamp := h.blocks.Stamp(ref)
+	to, keep := from, goal != freeMemory || e.sparesYoung() && h.young(stamp)
+	if goal == freeMemory && heat >= e.minHeat() {
+		to, keep, heat = Main, true, heat-1
+	}
+	if keep && e.alone && goal == freeMemory {
+		return e.stay(to, heat)
+	}
+	if keep {
+		if moved, ok := e.move(ref, to, stamp); ok {
+			h.NoteExpiry(moved, record.Expiry)
+			return Verdict{Fate: Move, To: moved, Heat: heat, From: from}
+		}
+	}
+	switch {
+	case h.opts.Swap == nil:
+		return Verdict{Fate: Evict, From: from}
+	case !h.blocks.Tagged(ref).Is(blockstack.Dirty):
+		h.hdr.clean.Add(1)
+		return Verdict{Fate: Clean, From: from}
+	}
+	e.outgoing = append(e.outgoing, outgoing{ref, owner, record})
+	e.outgoingBytes += len(record.Data)
+	return Verdict{Fate: Write, From: from}
+}
+
+func (e *Eviction) stay(area Area, heat Heat) Verdict {
+	e.victim.requeue = area
+	return Verdict{Fate: Stay, Heat: heat, From: e.victim.place.area()}
+}
+
+// move copies a block into area. It alone may take the spare superblocks.
+func (e *Eviction) move(ref blockstack.Ref, area Area, stamp blockstack.Stamp) (blockstack.Ref, bool) {
+	h := e.heap
+	old := h.blocks.Bytes(ref)
+	moved, ok := h.manager(len(old), area).Alloc(stamp)
+	if !ok {
+		moved, ok = h.growFrom(len(old), area, stamp, func(n int) (virtmem.Run, bool) {
+			run, ok := h.storage.Take(n, 0)
+			e.gain -= int(run.Len)
+			return run, ok
+		})
+	}
+	if ok {
+		copy(h.blocks.Bytes(moved), old)
+		h.blocks.Activate(moved | h.blocks.Tagged(ref)&blockstack.Dirty)
+	}
+	return moved, ok
+}
+
+// withdraw seals sb and returns its place, unless it has gone or is Resident.
+func (h *Heap) withdraw(sb virtmem.Superblock) (place, bool) {
+	if !h.managers.Withdraw(sb) {
+		return 0, false
+	}
+	p := h.tenures[sb].load()
+	if p.area() == Resident {
+		h.managers.Restore(sb)
+		return 0, false
+	}
+	return p, true
+}
+
+// empty puts each block of sb to the Tenant. The superblock comes free at the next settle.
+func (e *Eviction) empty(sb virtmem.Superblock, goal goal) {
+	h := e.heap
+	if h.storage.Free() < h.spare {
+		e.settle() // moves need the spare superblocks
+	}
+	p, ok := h.withdraw(sb)
+	if !ok {
+		return
+	}
+	h.tenures[sb].place.Store(0)
+	e.victim, e.alone = victim{run: h.blocks.Run(sb), place: p, goal: goal}, h.blocks.Stack(sb).Blocks() == 1
+	for ref := range h.blocks.Active(sb) {
+		h.opts.Tenant.Evacuate(ref, e)
+		if len(e.outgoing) == maxBatch || len(e.outgoing) > 0 && e.outgoingBytes >= h.opts.Swap.BatchSize() {
+			e.settle()
+		}
+	}
+	if goal == freeMemory && e.victim.requeue == 0 {
+		e.victim.requeue = p.area() // for blocks that are still being filled
+	}
+	if len(e.outgoing) == 0 {
+		e.restore(e.victim)
+		return
+	}
+	e.victims = append(e.victims, e.victim)
+	e.leaving += int(e.victim.run.Len)
+}
+
+func (e *Eviction) restore(v victim) {
+	if v.requeue != 0 {
+		e.heap.enqueue(v.run, v.requeue)
+	} else {
+		e.heap.tenures[v.run.First].place.Store(uint64(v.place))
+	}
+	if !e.heap.managers.Restore(v.run.First) {
+		e.stuck = e.stuck || v.goal == pack
+	} else {
+		e.released(v.run)
+	}
+}
+
+func (e *Eviction) released(run virtmem.Run) {
+	if e.gain += int(run.Len); e.gain > 0 {
+		e.freed += e.gain
+		e.effort = effort{}
+	}
+}
+
+// settle writes the outgoing blocks, each owner's in one batch, and releases the superblocks that they leave.
+func (e *Eviction) settle() {
+	slices.SortStableFunc(e.outgoing, func(a, b outgoing) int { return cmp.Compare(a.owner, b.owner) })
+	for rest := e.outgoing; len(rest) > 0; {
+		n := 1
+		// A block that is a batch by itself may be too large for the disk, and must not take others with it.
+		for n < len(rest) && rest[n].owner == rest[0].owner && len(rest[n].record.Data) < e.heap.opts.Swap.BatchSize() {
+			n++
+		}
+		e.write(rest[:n])
+		rest = rest[n:]
+	}
+	for _, v := range e.victims {
+		e.restore(v)
+	}
+	e.outgoing, e.outgoingBytes, e.victims, e.leaving = e.outgoing[:0], 0, e.victims[:0], 0
+}
+
+func (e *Eviction) write(batch []outgoing) {
+	h, records, size := e.heap, e.records, 0
+	for _, o := range batch {
+		records = append(records, o.record)
+		size += len(o.record.Data)
+	}
+	err := h.opts.Swap.Write(batch[0].owner, records)
+	if err == nil {
+		h.hdr.written.Add(int64(len(batch)))
+		h.hdr.writtenBytes.Add(int64(size))
+	}
+	for i, o := range batch {
+		h.opts.Tenant.Swapped(o.ref, records[i].Loc, err)
+	}
+}
+
+// sweep has the Tenant look over one superblock that is due to hold expired blocks.
+// It returns false if there is none.
+func (e *Eviction) sweep() bool {
+	h := e.heap
+	i, ok := h.time.Next(&h.hdr.expiry, len(h.tenures), func(i int) *clock.Alarm { return &h.tenures[i].expiry })
+	if !ok {
+		return false
+	}
+	sb := virtmem.Superblock(i)
+	if _, ok := h.withdraw(sb); !ok {
+		return false // it is on its way out
+	}
+	h.tenures[sb].expiry.Clear()
+	e.forecast.Reset(h.time())
+	for ref := range h.blocks.Active(sb) {
+		e.forecast.Add(h.opts.Tenant.Expire(ref), 1)
+	}
+	h.setAlarm(sb, e.forecast.When(int64(h.blocks.Stack(sb).Blocks()/8)))
+	if run := h.blocks.Run(sb); h.managers.Restore(sb) {
+		e.released(run)
+	}
+	return true
+}

@@ -1,0 +1,276 @@
+package memalloc
+
+import (
+	"errors"
+	"fmt"
+	"sync/atomic"
+
+	"github.com/swapcache/swapcache/blockmgr"
+	"github.com/swapcache/swapcache/blockstack"
+	"github.com/swapcache/swapcache/internal/bytesize"
+	"github.com/swapcache/swapcache/internal/clock"
+	"github.com/swapcache/swapcache/internal/lock"
+	"github.com/swapcache/swapcache/internal/region"
+	"github.com/swapcache/swapcache/swap"
+	"github.com/swapcache/swapcache/virtmem"
+)
+
+// ErrFull says that no memory is free, and none can be freed.
+var ErrFull = errors.New("out of memory")
+
+// Area says how readily a block leaves memory.
+type Area uint8
+
+// The areas. Each superblock belongs to one.
+const (
+	Resident  Area = iota + 1 // never moved or swapped
+	Probation                 // new, and soon out unless it is read
+	Main                      // has proved its worth
+
+	areas = 3
+)
+
+// HeapOptions says what a Heap does under pressure. With the zero value it returns ErrFull.
+type HeapOptions struct {
+	Tenant   Tenant      // owns the blocks that are not Resident
+	Swap     *swap.Store // takes the blocks that leave; if nil they are evicted
+	MaxBlock int         // the Tenant's largest block, for which Resident ones must leave room
+}
+
+// heapHeader is a Heap's state in the region, beside the table of tenures.
+type heapHeader struct {
+	duty   lock.Mutex    // held by whoever is making room
+	wanted atomic.Int32  // free superblocks that are set aside for that caller
+	clock  atomic.Uint64 // see now
+	expiry clock.Alarm   // no later than any superblock's
+	_      [region.LineSize]byte
+
+	sequence atomic.Uint64 // numbers the tenures
+	resident atomic.Int32  // superblocks
+
+	written, writtenBytes, clean atomic.Int64 // blocks swapped out
+}
+
+// Heap is the size-to-manager map over one Storage. It is safe for concurrent use.
+//
+// A block comes from it pinned. The caller fills it, and then either activates it
+// through Blocks or gives it up with Unpin.
+type Heap struct {
+	storage  *virtmem.Storage
+	mem      region.Mem
+	blocks   *blockstack.Table
+	managers *blockmgr.Set
+	classes  *classes
+	hdr      *heapHeader
+	tenures  []tenure
+	opts     HeapOptions
+	time     clock.Clock
+
+	spare    int // free superblocks that only moves may take
+	duty     *lock.Duty
+	eviction Eviction // guarded by duty
+	swapper  *swapper // nil without a disk
+}
+
+// NewHeap takes all of storage that is not yet reserved.
+func NewHeap(storage *virtmem.Storage, opts HeapOptions) (*Heap, error) {
+	h := &Heap{
+		storage: storage, mem: storage.Bytes(), opts: opts, time: storage.Seams().Clock,
+		classes: newClasses(storage.SuperblockSize(), storage.Len()),
+	}
+	var errs [4]error
+	var hdr []heapHeader
+	hdr, errs[0] = virtmem.Reserve[heapHeader](storage, 1)
+	h.tenures, errs[1] = virtmem.Reserve[tenure](storage, storage.Len())
+	h.blocks, errs[2] = blockstack.NewTable(storage)
+	h.managers, errs[3] = blockmgr.NewSet(storage, h.blocks, areas*h.classes.count(), h.endTenure)
+	if err := errors.Join(errs[:]...); err != nil {
+		return nil, err
+	}
+	h.hdr, h.tenures = &hdr[0], h.tenures[:storage.Len()]
+	h.duty = lock.NewDuty(&h.hdr.duty)
+	h.eviction.heap = h
+	if opts.Tenant != nil {
+		h.spare = 2 // a victim's blocks may move to both Main and Probation
+		if opts.Swap != nil {
+			h.eviction.outgoing = make([]outgoing, 0, maxBatch)
+			h.eviction.records = make([]swap.Record, 0, maxBatch)
+			h.swapper = startSwapper(h)
+		}
+	}
+	return h, nil
+}
+
+// Close stops the work in the background. The caller closes the Storage and the swap Store afterwards.
+func (h *Heap) Close() {
+	if h.swapper != nil {
+		h.swapper.stop()
+	}
+}
+
+// Blocks returns the table of the blocks' states. Unpin and Free go through the Heap.
+func (h *Heap) Blocks() *blockstack.Table { return h.blocks }
+
+// BlockSize returns the size of the block that Alloc gives for size bytes.
+func (h *Heap) BlockSize(size int) int {
+	blockSize, _ := h.classes.shape(size)
+	return blockSize
+}
+
+func (h *Heap) manager(size int, area Area) *blockmgr.Manager {
+	return h.managerOf(h.classes.of(size), area)
+}
+
+func (h *Heap) managerOf(class int, area Area) *blockmgr.Manager {
+	return h.managers.Manager(class*areas + int(area-1))
+}
+
+// TryAlloc returns a block of size bytes or more, if it can without waiting.
+func (h *Heap) TryAlloc(size int, area Area) (blockstack.Ref, bool) {
+	if ref, ok := h.manager(size, area).Alloc(h.now()); ok {
+		return ref, true
+	}
+	if area == Resident && h.opts.Tenant != nil {
+		return 0, false // its superblock has to be cleared for it
+	}
+	if h.swapper != nil {
+		defer h.swapper.poke()
+	}
+	return h.grow(size, area, h.spare+int(h.hdr.wanted.Load()))
+}
+
+// Alloc returns a block of size bytes or more, making room if it must. It may
+// call the Tenant, so the caller must hold none of the Tenant's locks.
+func (h *Heap) Alloc(size int, area Area) (blockstack.Ref, error) {
+	if size < 1 {
+		return 0, fmt.Errorf("memalloc: allocate %d B: the size must be 1 or more", size)
+	}
+	if size <= h.storage.Len()*h.storage.SuperblockSize() {
+		if ref, ok := h.TryAlloc(size, area); ok {
+			return ref, nil
+		}
+		if h.opts.Tenant != nil {
+			return h.allocUnderPressure(size, area)
+		}
+		h.releaseEmpty()
+		if ref, ok := h.TryAlloc(size, area); ok {
+			return ref, nil
+		}
+	}
+	return 0, h.errFull(size, "free some blocks, or raise Memory")
+}
+
+func (h *Heap) errFull(size int, why string) error {
+	return fmt.Errorf("memalloc: allocate %s of %s: %w: %s",
+		bytesize.Format(size), bytesize.Format(h.storage.Info().Size), ErrFull, why)
+}
+
+// grow allocates for a caller, from the lowest free run if need be.
+func (h *Heap) grow(size int, area Area, spare int) (blockstack.Ref, bool) {
+	return h.growFor(size, area, func(n int) (virtmem.Run, bool) { return h.storage.Take(n, spare) })
+}
+
+// growFor is growFrom for a caller's new block, which the clock counts.
+func (h *Heap) growFor(size int, area Area, take func(n int) (virtmem.Run, bool)) (blockstack.Ref, bool) {
+	_, runLen := h.classes.shape(size)
+	ticks := h.ticks(runLen)
+	return h.growFrom(size, area, stampAt(h.hdr.clock.Load()+ticks), func(n int) (virtmem.Run, bool) {
+		run, ok := take(n)
+		if ok {
+			h.hdr.clock.Add(ticks)
+		}
+		return run, ok
+	})
+}
+
+func (h *Heap) growFrom(size int, area Area, stamp blockstack.Stamp, take func(n int) (virtmem.Run, bool)) (blockstack.Ref, bool) {
+	blockSize, runLen := h.classes.shape(size)
+	return h.manager(size, area).Grow(blockSize, stamp, func() (virtmem.Run, bool) {
+		run, ok := take(runLen)
+		if ok {
+			h.beginTenure(run, area)
+		}
+		return run, ok
+	})
+}
+
+// releaseEmpty gives back the empty superblocks that managers keep at their heads.
+func (h *Heap) releaseEmpty() {
+	for class := range h.classes.count() {
+		if sb, ok := h.managerOf(class, Resident).Sparsest(); ok && h.blocks.Stack(sb).Used() == 0 && h.managers.Withdraw(sb) {
+			h.managers.Restore(sb)
+		}
+	}
+}
+
+// Unpin drops a pin on a block, which frees it if it is not active.
+func (h *Heap) Unpin(ref blockstack.Ref) { h.managers.Settle(h.blocks.Unpin(ref)) }
+
+// Free ends an active block, as soon as it has no pins. It returns false if the block is not active.
+func (h *Heap) Free(ref blockstack.Ref) bool {
+	change, ok := h.blocks.Deactivate(ref)
+	h.managers.Settle(change)
+	return ok
+}
+
+// ResidentLimit returns the most bytes of superblocks that Resident blocks can have.
+func (h *Heap) ResidentLimit() int64 {
+	return int64(h.maxResident()) * int64(h.storage.SuperblockSize())
+}
+
+func (h *Heap) maxResident() int {
+	_, runLen := h.classes.shape(h.opts.MaxBlock)
+	return h.storage.Len() - runLen - 2*h.spare
+}
+
+// Stats counts a Heap's memory in bytes, and its swapping since it was made.
+type Stats struct {
+	Tables    int64 // reserved, by the Heap or others
+	Resident  int64 // superblocks of Resident blocks
+	Swappable int64 // superblocks of other blocks
+	Free      int64
+
+	BlocksWritten int64 // dirty blocks swapped out
+	BytesWritten  int64 // their contents
+	CleanBlocks   int64 // swapped out without a write
+}
+
+// Stats returns the present figures.
+func (h *Heap) Stats() Stats {
+	size, all := int64(h.storage.SuperblockSize()), int64(h.storage.Len())
+	free := int64(h.storage.Free())
+	resident := min(int64(h.hdr.resident.Load()), all-free)
+	return Stats{
+		Tables: h.storage.Info().Size - all*size, Free: free * size,
+		Resident: resident * size, Swappable: (all - free - resident) * size,
+		BlocksWritten: h.hdr.written.Load(), BytesWritten: h.hdr.writtenBytes.Load(), CleanBlocks: h.hdr.clean.Load(),
+	}
+}
+
+// Check verifies the Heap and the layers under it. While the work in the background
+// is held up, it calls more with the number of active blocks that are not Resident.
+// Nothing else may be using the Heap.
+func (h *Heap) Check(more func(blocks int) error) error {
+	h.duty.Lock()
+	defer h.duty.Unlock()
+	if err := h.managers.Check(); err != nil {
+		return err
+	}
+	blocks, resident := 0, 0
+	for i := range h.tenures {
+		sb := virtmem.Superblock(i)
+		area, stack := h.tenures[sb].load().area(), h.blocks.Stack(sb)
+		if (area == 0) != (stack.Blocks() == 0) {
+			return fmt.Errorf("memalloc: superblock %d is in area %d, and has %d blocks", sb, area, stack.Blocks())
+		}
+		if area == Resident {
+			resident += int(h.blocks.Run(sb).Len)
+		} else {
+			blocks += stack.Used()
+		}
+	}
+	if count := int(h.hdr.resident.Load()); count != resident {
+		return fmt.Errorf("memalloc: %d superblocks are resident, but the count is %d", resident, count)
+	}
+	return more(blocks)
+}

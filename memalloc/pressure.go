@@ -1,0 +1,163 @@
+package memalloc
+
+import (
+	"time"
+
+	"github.com/swapcache/swapcache/blockstack"
+	"github.com/swapcache/swapcache/virtmem"
+)
+
+// patience is how long Alloc waits for pinned blocks to be let go. It cannot
+// wait for ever, because its own caller may hold the pins.
+const patience = 2 * time.Second
+
+func (h *Heap) allocUnderPressure(size int, area Area) (blockstack.Ref, error) {
+	_, runLen := h.classes.shape(size)
+	var waited time.Duration
+	for pause := 50 * time.Microsecond; waited < patience; pause = min(2*pause, 20*time.Millisecond) {
+		if area == Resident && int(h.hdr.resident.Load())+runLen > h.maxResident() {
+			return 0, h.errFull(size, "the index has all the memory that it may; raise Memory")
+		}
+		if ref, ok := h.makeRoomFor(size, area, runLen); ok {
+			return ref, nil
+		}
+		time.Sleep(pause)
+		waited += pause
+	}
+	return 0, h.errFull(size, "blocks that are being read or written are in the way")
+}
+
+func (h *Heap) makeRoomFor(size int, area Area, runLen int) (blockstack.Ref, bool) {
+	if h.swapper != nil {
+		if ref, ok := h.swapper.await(size, area); ok {
+			return ref, true
+		}
+	}
+	h.duty.Lock()
+	defer h.duty.Unlock()
+	if ref, ok := h.TryAlloc(size, area); ok {
+		return ref, true
+	}
+	h.hdr.wanted.Store(int32(runLen))
+	defer h.hdr.wanted.Store(0)
+	for {
+		if !h.eviction.free(runLen + h.spare) {
+			return h.manager(size, area).Alloc(h.now()) // a pinned superblock may have room
+		}
+		if area != Resident {
+			if ref, ok := h.grow(size, area, h.spare); ok {
+				return ref, true
+			}
+		}
+		if h.storage.Free() >= runLen+h.spare {
+			return h.allocByClearing(size, area, runLen)
+		}
+	}
+}
+
+// effort is what has been spent since a superblock last came free. The more it
+// is, the fewer blocks are kept, which bounds the time that one call can take.
+type effort struct {
+	work int     // about one for each block, or KiB, looked at
+	laps float64 // through all the swappable superblocks
+	gain int     // superblocks released less those taken by moves: never above zero
+}
+
+const (
+	workPerHeat = 1 << 18
+	gentleLaps  = float64(MaxHeat) + 2 // enough for every block that is not read meanwhile to go cold
+	maxLaps     = gentleLaps + 2
+)
+
+func (e effort) minHeat() Heat {
+	if e.laps >= gentleLaps {
+		return MaxHeat + 1
+	}
+	return Heat(min(1+e.work/workPerHeat, int(MaxHeat)+1))
+}
+
+func (e effort) sparesYoung() bool { return e.laps < gentleLaps }
+
+// free empties superblocks until target are free. It fails if pins leave it too few.
+func (e *Eviction) free(target int) bool {
+	for e.heap.storage.Free() < target {
+		if !e.freeSome(target - e.heap.storage.Free()) {
+			return false
+		}
+	}
+	return true
+}
+
+// freeSome tries to free n more superblocks than it takes, and reports whether it freed any.
+func (e *Eviction) freeSome(n int) bool {
+	e.effort, e.freed, e.stuck = effort{}, 0, false
+	for e.freed < n {
+		if (e.freed+e.gain+e.leaving < n || e.batchIsSmall()) && e.step() {
+			continue
+		}
+		if e.leaving == 0 {
+			break
+		}
+		e.settle()
+	}
+	e.settle()
+	return e.freed > 0 || n <= 0
+}
+
+// batchIsSmall reports whether the victims so far are so sparse that their write would be mostly padding.
+func (e *Eviction) batchIsSmall() bool {
+	return e.leaving > 0 && e.leaving < e.heap.swappable()/8 && e.outgoingBytes < min(e.heap.opts.Swap.BatchSize()/2, 64<<10)
+}
+
+// step takes the cheapest next step towards a free superblock, and returns false if there is none.
+func (e *Eviction) step() bool {
+	h := e.heap
+	if sb, ok := h.sparsest(); ok && !e.stuck {
+		e.empty(sb, pack)
+		return true
+	}
+	if e.sweep() {
+		return true
+	}
+	sb, ok := h.oldest(e.laps >= gentleLaps)
+	if !ok || e.laps >= maxLaps {
+		return false
+	}
+	e.laps += float64(max(h.tenures[sb].load().runLen(), 1)) / float64(max(h.swappable()-h.storage.Free(), 1))
+	e.empty(sb, freeMemory)
+	return true
+}
+
+// sparsest returns a superblock whose blocks fit in the others of its manager.
+func (h *Heap) sparsest() (virtmem.Superblock, bool) {
+	for class := range h.classes.count() {
+		for area := Probation; area <= Main; area++ {
+			if sb, ok := h.managerOf(class, area).Sparsest(); ok {
+				return sb, true
+			}
+		}
+	}
+	return 0, false
+}
+
+// Expire frees the expired blocks of one superblock, or the expired records of
+// one segment. It returns false if there are none to speak of.
+func (h *Heap) Expire() bool {
+	h.duty.Lock()
+	defer h.duty.Unlock()
+	return h.eviction.sweep() || h.opts.Swap != nil && h.opts.Swap.Expire()
+}
+
+// Vacate frees a Resident superblock of blocks of the given size, if the others have room
+// for its blocks. It calls move with that superblock's bounds, and move replaces each
+// block in them with one from TryAlloc. Vacate reports whether it freed one.
+func (h *Heap) Vacate(size int, move func(from, to virtmem.Offset)) bool {
+	sb, ok := h.manager(size, Resident).Highest()
+	if !ok || !h.managers.Withdraw(sb) {
+		return false
+	}
+	if h.tenures[sb].load().area() == Resident {
+		move(h.storage.Start(sb), h.storage.Start(sb+1))
+	}
+	return h.managers.Restore(sb)
+}

@@ -1,0 +1,104 @@
+package memalloc
+
+import (
+	"sync"
+
+	"github.com/swapcache/swapcache/blockstack"
+)
+
+// swapper writes superblocks out ahead of need, so that writers seldom wait for the disk.
+type swapper struct {
+	heap      *Heap
+	batch     int // superblocks for each turn at the duty
+	low, high int // free superblocks at which it starts and stops
+	wake      chan struct{}
+	quit      chan struct{}
+	done      chan struct{}
+
+	mu      sync.Mutex
+	turned  sync.Cond // a turn has ended
+	running bool
+}
+
+func startSwapper(h *Heap) *swapper {
+	batch := max(h.opts.Swap.BatchSize()/h.storage.SuperblockSize(), 1)
+	low := h.spare + max(h.storage.Len()/64, batch)
+	s := &swapper{
+		heap: h, batch: batch, low: low, high: low + batch,
+		wake: make(chan struct{}, 1), quit: make(chan struct{}), done: make(chan struct{}),
+	}
+	s.turned.L = &s.mu
+	go s.run()
+	return s
+}
+
+// poke starts the swapper if memory is short.
+func (s *swapper) poke() {
+	if s.heap.storage.Free() < s.low {
+		select {
+		case s.wake <- struct{}{}:
+		default:
+		}
+	}
+}
+
+func (s *swapper) run() {
+	defer close(s.done)
+	for {
+		select {
+		case <-s.quit:
+			return
+		case <-s.wake:
+			s.announce(true)
+			for s.turn() {
+				s.announce(true)
+			}
+			s.announce(false)
+		}
+	}
+}
+
+// turn frees one batch, and reports whether to go on.
+func (s *swapper) turn() bool {
+	h := s.heap
+	h.duty.Lock()
+	defer h.duty.Unlock()
+	select {
+	case <-s.quit:
+		return false
+	default:
+		return h.storage.Free() < s.high && h.eviction.freeSome(s.batch)
+	}
+}
+
+func (s *swapper) announce(running bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.running = running
+	s.turned.Broadcast()
+}
+
+// await allocates from what the swapper frees in its next few turns. A caller
+// that queued for the duty instead would hold the swapper up, and write small batches.
+func (s *swapper) await(size int, area Area) (blockstack.Ref, bool) {
+	if _, runLen := s.heap.classes.shape(size); area == Resident || runLen > s.batch {
+		return 0, false
+	}
+	for range 4 {
+		s.mu.Lock()
+		running := s.running
+		if running && s.heap.storage.Free() < s.low {
+			s.turned.Wait()
+		}
+		s.mu.Unlock()
+		if ref, ok := s.heap.TryAlloc(size, area); ok || !running {
+			return ref, ok
+		}
+	}
+	return 0, false
+}
+
+func (s *swapper) stop() {
+	close(s.quit)
+	<-s.done
+}

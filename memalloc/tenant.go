@@ -1,0 +1,48 @@
+package memalloc
+
+import (
+	"github.com/swapcache/swapcache/blockstack"
+	"github.com/swapcache/swapcache/internal/clock"
+	"github.com/swapcache/swapcache/swap"
+)
+
+// Tenant owns the blocks that a Heap may take away. The Heap calls it on one goroutine at a time.
+//
+// Each block that it names was active a moment ago, and may have been freed since.
+// Its bytes are intact either way, because its superblock is sealed.
+type Tenant interface {
+	// Evacuate locks the block's entry. If the entry is still there and has not
+	// expired, it calls Decide and carries out the Verdict before it unlocks.
+	Evacuate(ref blockstack.Ref, e *Eviction)
+	// Swapped finishes a Write verdict: the block is on disk at loc, or err kept it off.
+	// The Tenant frees the block, and frees loc too if the entry has gone meanwhile.
+	Swapped(ref blockstack.Ref, loc swap.Loc, err error)
+	// Expire frees the block if its entry has expired. If the entry stays, it returns when it will.
+	Expire(ref blockstack.Ref) clock.Time
+}
+
+// Heat counts an entry's recent uses, from 0 to MaxHeat. The Tenant keeps it and raises it.
+type Heat uint8
+
+// MaxHeat is the highest Heat.
+const MaxHeat Heat = 3
+
+// Fate is what becomes of a block.
+type Fate uint8
+
+// The fates.
+const (
+	Stay  Fate = iota // leave it where it is
+	Move              // it has been copied: use the copy, and free it
+	Write             // leave it as it is until Swapped is called
+	Clean             // the disk has it already: use that copy, and free it
+	Evict             // there is no disk: drop the entry
+)
+
+// Verdict is the Heap's decision on one block.
+type Verdict struct {
+	Fate Fate
+	To   blockstack.Ref // the active copy, for Move
+	Heat Heat           // the entry's heat from now on, for Stay and Move
+	From Area           // where the block was
+}

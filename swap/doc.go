@@ -1,0 +1,23 @@
+// Package swap writes blocks to their owners' files, reads them back, and
+// reclaims the space of those no longer wanted.
+//
+// The disk budget is cut into equal segments, which all owners draw from. A
+// segment has the same place in whichever file it belongs to:
+//
+//	file:     | header page | segment 0 | segment 1 | ... |
+//	segment:  | record | record | zeros to the end of the page | record | ... |
+//	record:   | frame | head | body | zeros |
+//
+// Records are appended in large aligned writes. One that does not fit runs on
+// into the next segment that its owner opens. Its head (for a cache, the key) has a
+// checksum of its own, so that it can be read without the body. That checksum
+// also covers the record's place and its segment's generation: a read that races
+// with the segment's reuse, or a write that the device lost, fails it.
+//
+// A segment is free when it has no live bytes. When free ones run short, the
+// emptiest is compacted, and if none is worth compacting the oldest is evicted.
+// The package keeps no list of records: it reads the segment and asks the [Keeper].
+//
+// Reading and freeing are safe for concurrent use. [Store.Write] and
+// [Store.Expire] are for one caller at a time.
+package swap

@@ -1,0 +1,132 @@
+package swap
+
+import (
+	"errors"
+
+	"github.com/cespare/xxhash/v2"
+
+	"github.com/swapcache/swapcache/internal/region"
+)
+
+// ErrChecksum says that a record is damaged, or has been moved or freed since its Ticket was made.
+var ErrChecksum = errors.New("swap: record fails its checksum")
+
+// Ticket names one record for good: when its place is reused, the new record has another Ticket.
+type Ticket struct {
+	Loc Loc
+	gen generation
+}
+
+// Ticket returns the Ticket of a live record. Call it under the lock that keeps the record from Free.
+func (s *Store) Ticket(loc Loc) Ticket {
+	id, _ := s.split(loc.position())
+	return Ticket{loc, s.segments[id].generation()}
+}
+
+// window reads a stretch of a file through a buffer. Its offsets count from
+// the start of a segment, and run on into the segments linked after it.
+type window struct {
+	file     *File
+	buf      []byte
+	segment  segmentID
+	from, to int64 // what buf holds
+}
+
+// at returns what is buffered from off up to limit, which is n bytes or more.
+// If it has to read, it reads ahead towards limit. n must leave buf a page to spare.
+func (w *window) at(off int64, n int, limit int64) ([]byte, error) {
+	if off < w.from || off+int64(n) > w.to {
+		if err := w.fill(off, limit); err != nil {
+			w.from, w.to = 0, 0
+			return nil, err
+		}
+	}
+	return w.buf[off-w.from : min(w.to, limit)-w.from], nil
+}
+
+func (w *window) fill(off, limit int64) error {
+	s, align := w.file.store, w.file.align.Load()
+	w.from = off &^ (align - 1)
+	w.to = min(region.RoundUp(limit, align), w.from+int64(len(w.buf)))
+	id, skip := w.segment, w.from
+	for b := w.buf[:w.to-w.from]; len(b) > 0; id = segmentID(s.segments[id].next.Load()) {
+		if n := min(int64(len(b)), s.segmentSize()-skip); n > 0 {
+			if err := w.file.read(b[:n], s.start(id)+position(skip)); err != nil {
+				return err
+			}
+			b = b[n:]
+		}
+		skip = max(skip-s.segmentSize(), 0)
+	}
+	return nil
+}
+
+// record returns the frame and head of the record at off, which ends by end, after checking
+// them. It reads ahead as far as ahead.
+func (w *window) record(off, end, ahead int64, gen generation) (frame, []byte, error) {
+	b, err := w.at(off, frameSize, ahead)
+	if err != nil {
+		return frame{}, nil, err
+	}
+	f := readFrame(b)
+	if !f.plausible(end - off) {
+		return frame{}, nil, ErrChecksum
+	}
+	n := frameSize + int(f.headLen)
+	if b, err = w.at(off, n, max(ahead, off+int64(n))); err != nil {
+		return frame{}, nil, err
+	}
+	head := b[frameSize:n:n]
+	if f.sum(head, w.file.store.start(w.segment)+position(off), gen) != f.headSum {
+		return frame{}, nil, ErrChecksum
+	}
+	return f, head, nil
+}
+
+// Reader reads one record. It holds one of a few buffers, so close it before waiting for anything else.
+type Reader struct {
+	window window
+	buffer buffer
+	frame  frame
+	body   int64 // its offset in the window
+}
+
+// Open reads a record's head and checks it. The head is valid until the next call
+// on r. Open reads the first hint bytes of head and body at once, so that the right
+// hint makes it one read in all. Whatever it returns, the caller must Close r.
+func (r *Reader) Open(f *File, t Ticket, hint int) (head []byte, err error) {
+	id, off := f.store.split(t.Loc.position())
+	end, align := off+t.Loc.size(), f.align.Load()
+	r.buffer = f.store.buffers.get(int(min(region.RoundUp(end, align)-off&^(align-1), maxBuffer)))
+	r.window = window{file: f, buf: r.buffer.bytes, segment: id}
+	r.frame, head, err = r.window.record(off, end, min(end, off+frameSize+int64(hint)), t.gen)
+	r.body = off + frameSize + int64(len(head))
+	return head, err
+}
+
+// BodyLen returns the length of the record's body.
+func (r *Reader) BodyLen() int { return int(r.frame.bodyLen) }
+
+// ReadBody fills dst, of length BodyLen, and checks it.
+func (r *Reader) ReadBody(dst []byte) error {
+	for done, end := 0, r.body+int64(len(dst)); done < len(dst); {
+		b, err := r.window.at(r.body+int64(done), 1, end)
+		if err != nil {
+			return err
+		}
+		done += copy(dst[done:], b)
+	}
+	if xxhash.Sum64(dst) != r.frame.bodySum {
+		return ErrChecksum
+	}
+	return nil
+}
+
+// Close gives the buffer back.
+func (r *Reader) Close() { r.window.file.store.buffers.put(r.buffer) }
+
+// Lost is Free for a record that could not be read. It counts the error.
+func (s *Store) Lost(loc Loc) {
+	s.hdr.readErrors.Add(1)
+	s.Free(loc)
+}

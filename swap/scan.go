@@ -1,0 +1,81 @@
+package swap
+
+import (
+	"errors"
+	"iter"
+
+	"github.com/swapcache/swapcache/internal/clock"
+)
+
+// scanned is a record that the Keeper holds, met in a scan.
+type scanned struct {
+	loc    Loc
+	frame  frame
+	head   []byte // valid until copyBody
+	key    uint64
+	expiry clock.Time
+
+	body, end int64 // offsets in the scan's window: of the body, and of the end of the scan
+}
+
+// held yields the records that lie in a segment, wholly or in part, and that the
+// Keeper holds. It passes over what it cannot read.
+func (s *Store) held(id segmentID) iter.Seq[scanned] {
+	return func(yield func(scanned) bool) {
+		g := &s.segments[id]
+		to := g.written
+		if in := Loc(g.in.Load()); in != 0 {
+			first, off := s.split(in.position())
+			if !s.scan(first, off, off+in.size(), yield) {
+				return
+			}
+		}
+		out := Loc(g.out.Load())
+		if first, off := s.split(out.position()); first == id {
+			to = max(to, off+out.size())
+		}
+		s.scan(id, int64(g.lead)*8, to, yield)
+	}
+}
+
+// scan yields the held records that start in a segment from offset off on, and end by end.
+func (s *Store) scan(id segmentID, off, end int64, yield func(scanned) bool) bool {
+	g := &s.segments[id]
+	s.scanner = window{file: s.file(g.owner), buf: s.scanner.buf, segment: id}
+	r := scanned{end: end}
+	for off < s.segmentSize() && off+frameSize <= end && g.hasRecords() {
+		var err error
+		r.frame, r.head, err = s.scanner.record(off, end, end, g.generation())
+		if errors.Is(err, ErrChecksum) {
+			off += 8 // padding or damage: look for the next frame
+			continue
+		}
+		if err != nil {
+			off = off&^(page-1) + page
+			continue
+		}
+		r.loc = makeLoc(s.start(id)+position(off), r.frame.footprint())
+		r.body = off + frameSize + int64(len(r.head))
+		off += r.loc.size()
+		var ok bool
+		if r.key, r.expiry, ok = s.keeper.Holds(g.owner, r.loc, r.head); ok && !yield(r) {
+			return false
+		}
+	}
+	return true
+}
+
+// copyBody appends r's body to the log, and reports whether it could read it all.
+// It checks no sum: the copy keeps the original's, and so fails as that would.
+func (s *Store) copyBody(r scanned) bool {
+	for off, end := r.body, r.body+int64(r.frame.bodyLen); off < end; {
+		b, err := s.scanner.at(off, 1, r.end)
+		if err != nil {
+			return false
+		}
+		b = b[:min(int64(len(b)), end-off)]
+		s.log.put(b)
+		off += int64(len(b))
+	}
+	return true
+}

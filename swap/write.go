@@ -1,0 +1,164 @@
+package swap
+
+import (
+	"fmt"
+
+	"github.com/swapcache/swapcache/internal/clock"
+	"github.com/swapcache/swapcache/internal/region"
+)
+
+// Record is a block on its way to disk.
+type Record struct {
+	Data    []byte     // the head, then the body
+	HeadLen int        // from 1 to MaxHead
+	Expiry  clock.Time // when the Keeper will have no more use for it
+	Loc     Loc        // set by Write
+}
+
+// Write appends records to owner's file, all or none, after reclaiming room for
+// them. Before the next Write, the Keeper must hold each one or have freed it.
+func (s *Store) Write(owner Owner, records []Record) error {
+	f := s.file(owner)
+	if f == nil {
+		return fmt.Errorf("swap: owner %d has no file", owner)
+	}
+	size := int64(page) // for the padding
+	for _, r := range records {
+		if r.HeadLen < 1 || r.HeadLen > min(MaxHead, len(r.Data)) {
+			return fmt.Errorf("swap: a head of %d B in a record of %d B", r.HeadLen, len(r.Data))
+		}
+		size += footprint(len(r.Data))
+	}
+	if err := s.makeRoom(owner, size); err != nil {
+		return err
+	}
+	s.log.start(f)
+	for i := range records {
+		r := &records[i]
+		head, body := r.Data[:r.HeadLen], r.Data[r.HeadLen:]
+		r.Loc = s.log.begin(newFrame(head, body), head, r.Expiry)
+		s.log.put(body)
+		s.log.end()
+	}
+	err := s.log.finish()
+	if err != nil {
+		for _, r := range records {
+			s.Free(r.Loc)
+		}
+	}
+	return err
+}
+
+// appender packs records into the write buffer, and writes it out as it fills.
+//
+// A failed write does not stop it: records still get their places, so that the
+// caller can free them all alike once finish has reported the error.
+type appender struct {
+	buf  []byte
+	n    int // bytes in buf
+	file *File
+	err  error
+
+	id   segmentID
+	seg  *segment // nil if the file has none open
+	loc  Loc      // of the record being appended
+	left int64    // of its footprint
+}
+
+func (a *appender) start(f *File) {
+	a.file, a.err, a.seg = f, nil, nil
+	if id, ok := f.store.tail(f.owner); ok {
+		a.id, a.seg, a.err = id, &f.store.segments[id], f.store.takeBlocks(id)
+	}
+}
+
+// begin places a record and appends its frame and head. The caller puts the body, then calls end.
+func (a *appender) begin(f frame, head []byte, expiry clock.Time) Loc {
+	s := a.file.store
+	if a.seg == nil {
+		a.open()
+	}
+	pos := s.start(a.id) + position(a.seg.written)
+	a.loc, a.left = makeLoc(pos, f.footprint()), f.footprint()
+	a.seg.live.Add(min(a.left, s.segmentSize()-a.seg.written))
+	a.seg.expiry.Advance(expiry)
+	s.hdr.expiry.Advance(expiry)
+
+	f.headSum = f.sum(head, pos, a.seg.generation())
+	b := f.bytes()
+	a.put(b[:])
+	a.put(head)
+	return a.loc
+}
+
+func (a *appender) open() {
+	var err error
+	a.id, err = a.file.store.openSegment(a.file)
+	a.seg = &a.file.store.segments[a.id]
+	if a.err == nil {
+		a.err = err
+	}
+}
+
+func (a *appender) put(b []byte) {
+	for len(b) > 0 {
+		n := copy(a.space(), b)
+		a.advance(n)
+		b = b[n:]
+	}
+}
+
+// end fills the rest of the record's footprint with zeros.
+func (a *appender) end() {
+	for a.left > 0 {
+		space := a.space()
+		clear(space)
+		a.advance(len(space))
+	}
+}
+
+// space returns the part of the buffer that the record can go on in.
+func (a *appender) space() []byte {
+	return a.buf[a.n:][:min(int64(len(a.buf)-a.n), a.file.store.segmentSize()-a.seg.written, a.left)]
+}
+
+func (a *appender) advance(n int) {
+	s := a.file.store
+	a.n += n
+	a.left -= int64(n)
+	a.seg.written += int64(n)
+	full := a.seg.written == s.segmentSize()
+	if full || a.n == len(a.buf) {
+		a.flush()
+	}
+	if !full {
+		return
+	}
+	last := a.seg
+	s.closeSegment(a.id)
+	a.seg = nil
+	if a.left > 0 {
+		a.open()
+		last.next.Store(uint32(a.id))
+		last.out.Store(uint64(a.loc))
+		a.seg.in.Store(uint64(a.loc))
+		lead := min(a.left, s.segmentSize())
+		a.seg.live.Add(lead)
+		a.seg.lead = uint32(lead / 8)
+	}
+}
+
+func (a *appender) flush() {
+	if a.err == nil && a.n > 0 {
+		a.err = a.file.write(a.buf[:a.n], a.file.store.start(a.id)+position(a.seg.written)-position(a.n))
+	}
+	a.n = 0
+}
+
+// finish writes what is buffered. It pads to a page, so that no page is ever written twice.
+func (a *appender) finish() error {
+	a.left = int64(region.RoundUp(a.n, page) - a.n)
+	a.end()
+	a.flush()
+	return a.err
+}

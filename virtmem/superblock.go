@@ -1,0 +1,143 @@
+package virtmem
+
+import (
+	"fmt"
+	"math"
+)
+
+// Superblock numbers a superblock, from zero.
+type Superblock uint32
+
+// Run is adjacent superblocks, for what does not fit in one.
+type Run struct {
+	First Superblock
+	Len   uint32
+}
+
+// End returns the superblock after the last of r.
+func (r Run) End() Superblock { return r.First + Superblock(r.Len) }
+
+// Contains reports whether sb is part of r.
+func (r Run) Contains(sb Superblock) bool { return r.First <= sb && sb < r.End() }
+
+// SuperblockSize returns the size of each superblock in bytes.
+func (s *Storage) SuperblockSize() int { return int(s.stride) }
+
+// Len returns the number of superblocks.
+func (s *Storage) Len() int { return int(s.hdr.count) }
+
+// Free returns the number of superblocks that are not taken.
+func (s *Storage) Free() int { return int(s.hdr.free.Load()) }
+
+// HighWater returns the lowest superblock from which on none was ever taken.
+func (s *Storage) HighWater() Superblock { return Superblock(s.hdr.highWater.Load()) }
+
+// Start returns where sb begins.
+func (s *Storage) Start(sb Superblock) Offset { return s.base + Offset(sb)*s.stride }
+
+// Find returns the superblock around off. It is Len or more if there is none.
+func (s *Storage) Find(off Offset) Superblock {
+	return Superblock(min((off-s.base)/s.stride, math.MaxUint32))
+}
+
+// Take returns the lowest free run of n superblocks outside the fence, provided
+// that spare others stay free. They hold what their last user left.
+func (s *Storage) Take(n, spare int) (Run, bool) {
+	if n < 1 || s.Free() < n+spare {
+		return Run{}, false
+	}
+	s.hdr.mu.Lock()
+	defer s.hdr.mu.Unlock()
+	if s.Free()-s.countFree(s.hdr.fence) < n+spare {
+		return Run{}, false
+	}
+	var run Run
+	for sb := Superblock(0); int(sb) < s.Len(); sb++ {
+		if s.taken[sb/64] == math.MaxUint64 {
+			sb |= 63
+		}
+		if s.isTaken(sb) || s.hdr.fence.Contains(sb) {
+			run = Run{First: sb + 1}
+		} else if run.Len++; int(run.Len) == n {
+			s.take(run)
+			return run, true
+		}
+	}
+	return Run{}, false
+}
+
+// Release gives back a run that was taken. It panics on any other.
+func (s *Storage) Release(r Run) {
+	s.hdr.mu.Lock()
+	defer s.hdr.mu.Unlock()
+	if int(r.End()) > s.Len() || s.countFree(r) > 0 {
+		panic(fmt.Sprintf("virtmem: release of superblocks %d to %d, which are not all taken", r.First, r.End()-1))
+	}
+	s.flip(r)
+	s.hdr.free.Add(r.Len)
+}
+
+// Fence keeps Take out of r while the caller empties it. There is one fence at
+// a time, and the zero Run lifts it.
+func (s *Storage) Fence(r Run) {
+	s.hdr.mu.Lock()
+	defer s.hdr.mu.Unlock()
+	s.hdr.fence = r
+}
+
+// TakeFenced takes the run behind the fence, if all of it is free.
+func (s *Storage) TakeFenced() (Run, bool) {
+	s.hdr.mu.Lock()
+	defer s.hdr.mu.Unlock()
+	r := s.hdr.fence
+	if r.Len == 0 || s.countFree(r) < int(r.Len) {
+		return Run{}, false
+	}
+	s.take(r)
+	return r, true
+}
+
+// Taken reports whether sb is in use.
+func (s *Storage) Taken(sb Superblock) bool {
+	s.hdr.mu.Lock()
+	defer s.hdr.mu.Unlock()
+	return s.isTaken(sb)
+}
+
+// Check verifies the free count and the high-water mark against the bitmap.
+func (s *Storage) Check() error {
+	s.hdr.mu.Lock()
+	defer s.hdr.mu.Unlock()
+	if free := s.countFree(Run{Len: s.hdr.count}); free != s.Free() {
+		return fmt.Errorf("virtmem: %d superblocks are free, but the count is %d", free, s.Free())
+	}
+	untouched := Run{First: s.HighWater(), Len: s.hdr.count - uint32(s.HighWater())}
+	if s.countFree(untouched) != int(untouched.Len) {
+		return fmt.Errorf("virtmem: a superblock past the high-water mark, %d, is taken", s.HighWater())
+	}
+	return nil
+}
+
+func (s *Storage) take(r Run) {
+	s.flip(r)
+	s.hdr.free.Add(-r.Len)
+	s.hdr.highWater.Store(uint32(max(s.HighWater(), r.End())))
+}
+
+func (s *Storage) isTaken(sb Superblock) bool { return s.taken[sb/64]>>(sb%64)&1 != 0 }
+
+func (s *Storage) flip(r Run) {
+	for sb := r.First; sb < r.End(); sb++ {
+		s.taken[sb/64] ^= 1 << (sb % 64)
+	}
+}
+
+func (s *Storage) countFree(r Run) int {
+	free := 0
+	for sb := r.First; sb < r.End(); sb++ {
+		if !s.isTaken(sb) {
+			free++
+		}
+	}
+	return free
+}
