@@ -3,7 +3,6 @@
 package testkit
 
 import (
-	"encoding/binary"
 	"flag"
 	"math/rand/v2"
 	"sync/atomic"
@@ -12,6 +11,7 @@ import (
 
 	"github.com/swapcache/swapcache/internal/build"
 	"github.com/swapcache/swapcache/internal/clock"
+	"github.com/swapcache/swapcache/internal/workload"
 )
 
 // Sizes.
@@ -60,21 +60,11 @@ func (c *Clock) Now() clock.Time { return clock.Time(1e18 + c.elapsed.Load()) }
 // Advance moves the clock on.
 func (c *Clock) Advance(d time.Duration) { c.elapsed.Add(int64(d)) }
 
-// Key returns a 16-byte key.
-func Key(i int) []byte { return binary.BigEndian.AppendUint64([]byte("test-key"), uint64(i)) }
+// Key returns a new copy of key number i.
+func Key(i int) []byte { return workload.Key(make([]byte, workload.KeyLen), i) }
 
-// Value returns size bytes that depend on id throughout.
+// Value returns size new bytes that depend on id throughout.
 func Value(id, size int) []byte { return Fill(make([]byte, size), id) }
 
 // Fill is Value into b.
-func Fill(b []byte, id int) []byte {
-	x, rest := uint64(id)*0x9e3779b97f4a7c15+1, b
-	for ; len(rest) >= 8; rest = rest[8:] {
-		binary.LittleEndian.PutUint64(rest, x)
-		x = x*6364136223846793005 + 1442695040888963407
-	}
-	for i := range rest {
-		rest[i] = byte(x >> (56 - 8*i))
-	}
-	return b
-}
+func Fill(b []byte, id int) []byte { return workload.Fill(b, uint64(id)) }

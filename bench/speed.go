@@ -1,0 +1,99 @@
+package main
+
+import (
+	"errors"
+	"math/rand/v2"
+	"path/filepath"
+
+	"github.com/swapcache/swapcache"
+	"github.com/swapcache/swapcache/internal/region"
+	"github.com/swapcache/swapcache/internal/vfs"
+	"github.com/swapcache/swapcache/internal/workload"
+)
+
+func benchRAM(name, _ string) ([]figure, error) {
+	const keys = 1_000_000
+	s, err := openRAM(name, gib, keys, workload.KeyLen)
+	if err != nil {
+		return nil, err
+	}
+	d := dataset{s, keys, 256}
+	fill := d.fill(2)
+	d.complete()
+	return []figure{
+		{"gets, Zipf 0.99 (M/s)", d.mix(2, d.zipf(), 0) / 1e6, higher},
+		{"gets, uniform (M/s)", d.mix(2, d.uniform(), 0) / 1e6, higher},
+		{"90/10, Zipf 0.99 (M/s)", d.mix(2, d.zipf(), 1) / 1e6, higher},
+		{"90/10, uniform (M/s)", d.mix(2, d.uniform(), 1) / 1e6, higher},
+		{"sets, Zipf 0.99 (M/s)", d.mix(2, d.zipf(), 10) / 1e6, higher},
+		{"sets, uniform (M/s)", d.mix(2, d.uniform(), 10) / 1e6, higher},
+		{"first fill (M/s)", fill / 1e6, higher},
+	}, nil
+}
+
+func benchTiered(name, dir string) ([]figure, error) {
+	s, err := openTiered(name, dir, 64*mib)
+	if err != nil {
+		return nil, err
+	}
+	d := dataset{s, gib / (4 * kib), 4 * kib}
+	return []figure{
+		{"fill, 2 goroutines (k/s)", d.fill(2) / 1e3, higher},
+		{"gets, Zipf 0.99, 8 goroutines (k/s)", d.mix(8, d.zipf(), 0) / 1e3, higher},
+		{"90/10, Zipf 0.99, 8 goroutines (k/s)", d.mix(8, d.zipf(), 1) / 1e3, higher},
+	}, nil
+}
+
+const directKeys = gib / (4 * kib)
+
+var errNoDirectIO = errors.New("direct I/O does not work here; choose another -dir")
+
+func benchDirect(name, dir string) ([]figure, error) {
+	measure := directGets
+	if name == "pread" {
+		measure = barePreads
+	}
+	rate, err := measure(dir)
+	return []figure{{"reads from disk (k/s)", rate / 1e3, higher}}, err
+}
+
+// directGets leaves out the gets that hit in RAM.
+func directGets(dir string) (float64, error) {
+	s, err := openOurs(swapcache.Options{Memory: 64 * mib, Dir: dir, Disk: 4 * gib})
+	if err != nil {
+		return 0, err
+	}
+	if !s.Stats().Disk.DirectIO {
+		return 0, errNoDirectIO
+	}
+	d := dataset{s, directKeys, 4000}
+	d.fill(2)
+	rate := d.mix(8, d.uniform(), 0)
+	stats := s.Stats()
+	return rate * float64(stats.DiskHits) / float64(stats.DiskHits+stats.RAMHits), nil
+}
+
+func barePreads(dir string) (float64, error) {
+	f, err := vfs.System{}.Create(filepath.Join(dir, "data"))
+	if err != nil {
+		return 0, err
+	}
+	defer f.Close()
+	if _, err := f.Direct(); err != nil {
+		return 0, errNoDirectIO
+	}
+	aligned := func(n int) []byte { return region.Align(make([]byte, n+4*kib), n, 4*kib) }
+	chunk := workload.Fill(aligned(mib), 1)
+	for off := int64(0); off < gib; off += mib {
+		if _, err := f.WriteAt(chunk, off); err != nil {
+			return 0, err
+		}
+	}
+	return timed(8, func(rng *rand.Rand) int { return rng.IntN(directKeys) }, func() func(_, i int) {
+		buf := aligned(4 * kib)
+		return func(_, i int) {
+			_, err := f.ReadAt(buf, int64(i)*4*kib)
+			must(err)
+		}
+	}), nil
+}

@@ -1,0 +1,145 @@
+package trace
+
+import (
+	"bytes"
+	"errors"
+	"regexp"
+	"slices"
+)
+
+const (
+	sampleLines = 32
+	maxTitles   = 8
+)
+
+var (
+	delimiters = []byte("\t;,| ")
+	keyName    = regexp.MustCompile(`(?i)^#?\s*((cache|obj|object)[ _-]?)?(keys?|id)$`)
+	sizeName   = regexp.MustCompile(`(?i)^((value|obj|object)[ _-]?)?(sizes?|bytes|length)([ _-]*(in )?[(\[]?(b|bytes)[)\]]?)?$`)
+	excelHint  = regexp.MustCompile(`(?i)^"?sep=.?"?$`)
+	number     = regexp.MustCompile(`^\d+$`)
+)
+
+// layout is how a trace's rows are arranged.
+type layout struct {
+	delimiter byte
+	columns   int
+	key, size int    // column numbers; size is -1 if there is none
+	header    []byte // nil if there is none
+}
+
+// repeatsHeader is true of a later copy of the header, which joining files leaves.
+// In a file of one column it could be a key, and counts as one.
+func (l layout) repeatsHeader(row line) bool { return l.columns > 1 && bytes.Equal(row.text, l.header) }
+
+// detectLayout works out the layout from the first lines, and parts them into titles and rows.
+func detectLayout(sample []line) (l layout, titles, rows []line, err error) {
+	if len(sample) > 0 && excelHint.Match(sample[0].text) {
+		sample = sample[1:]
+	}
+	for i, row := range sample[:min(len(sample), maxTitles+1)] {
+		if l, ok := asHeader(row.text); ok {
+			if l.key < 0 {
+				return l, nil, nil, row.wrap(errors.New(`the header has no column named "key"`))
+			}
+			return l, sample[:i], sample[i+1:], l.checkUnits(row)
+		}
+		if isData(row.text) {
+			break
+		}
+	}
+	l = layout{delimiter: bestDelimiter(sample), columns: 2, key: 0, size: 1}
+	n := l.countTitles(sample)
+	return l, sample[:n], sample[n:], nil
+}
+
+func asHeader(text []byte) (layout, bool) {
+	for _, delimiter := range delimiters {
+		cells, err := split(nil, text, delimiter)
+		l := layout{delimiter: delimiter, columns: len(cells), header: text}
+		l.key, l.size = slices.IndexFunc(cells, keyName.Match), slices.IndexFunc(cells, sizeName.Match)
+		if exact := slices.IndexFunc(cells, func(c []byte) bool { return bytes.EqualFold(c, []byte("key")) }); exact >= 0 {
+			l.key = exact
+		}
+		switch {
+		case err != nil, slices.ContainsFunc(cells, number.Match):
+		case delimiter == ' ' && (l.key < 0 || l.size < 0 || len(cells) > 2): // prose
+		case len(cells) == 1 && l.key == 0:
+			if bytes.IndexByte(text, delimiter) < 0 {
+				l.delimiter = ','
+			}
+			return l, true
+		case len(cells) > 1 && (l.key >= 0 || l.size >= 0):
+			return l, true
+		}
+	}
+	return layout{}, false
+}
+
+// checkUnits refuses a header that seems to have sizes in a column that would be passed over.
+func (l layout) checkUnits(header line) error {
+	if l.size < 0 && l.columns > 1 && (l.columns == 2 && l.key == 0 || bytes.Contains(bytes.ToLower(header.text), []byte("size"))) {
+		return header.wrap(errors.New(`the header has no column named "size"; name the one with sizes in bytes so, or leave only the keys`))
+	}
+	return nil
+}
+
+// isData reports whether a line is plainly a request, and so cannot be a title.
+func isData(text []byte) bool {
+	return number.Match(bytes.Trim(text, " \t\",;|")) ||
+		slices.ContainsFunc(delimiters, func(d byte) bool { return d != ' ' && hasSize(text, d) && !isProse(text, d) })
+}
+
+func hasSize(text []byte, delimiter byte) bool {
+	cells, err := split(nil, text, delimiter)
+	if err != nil || len(cells) != 2 {
+		return false
+	}
+	_, err = parseSize(cells[1])
+	return err == nil
+}
+
+// isProse reports whether a line's first cell is several words, as in "Exported 3 May, 2026".
+func isProse(text []byte, delimiter byte) bool {
+	cells, _ := split(nil, text, delimiter)
+	return len(cells) > 0 && len(bytes.Fields(cells[0])) > 1
+}
+
+// bestDelimiter returns the one that gives the most rows a size, or else the one in the most rows.
+func bestDelimiter(sample []line) byte {
+	best, most := byte(','), 0
+	for _, delimiter := range delimiters {
+		score, sized := 0, 0
+		for _, row := range sample {
+			if hasSize(row.text, delimiter) {
+				sized++
+			} else if delimiter != ' ' && delimiter != '|' && bytes.IndexByte(row.text, delimiter) >= 0 {
+				score++
+			}
+		}
+		if delimiter == ' ' && (most > 0 || sized < len(sample)) {
+			continue // a key may well have a space in it
+		}
+		if score += sized * sampleLines; score > most {
+			best, most = delimiter, score
+		}
+	}
+	return best
+}
+
+// countTitles returns how many lines at the start of a file with no header differ
+// plainly from all the rest: they lack the size that those have, or are prose.
+func (l layout) countTitles(sample []line) int {
+	sizeless := func(row line) bool {
+		cells, _ := split(nil, row.text, l.delimiter)
+		return len(cells) == 1 && !number.Match(cells[0])
+	}
+	prose := func(row line) bool { return isProse(row.text, l.delimiter) }
+	for _, odd := range []func(line) bool{sizeless, prose} {
+		n := slices.IndexFunc(sample, func(row line) bool { return !odd(row) })
+		if n > 0 && n <= maxTitles && n < len(sample)-n && !slices.ContainsFunc(sample[n:], odd) {
+			return n
+		}
+	}
+	return 0
+}
