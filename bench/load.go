@@ -74,8 +74,8 @@ func (d dataset) held() (n int) {
 // complete sets again the keys that a store dropped on the way in, so that all stores then serve the same hits.
 func (d dataset) complete() {
 	c := d.client()
-	for i := range d.keys {
-		if !c.get(i) {
+	for i := range 3 * d.keys { // the further passes let each store's policy settle
+		if i %= d.keys; !c.get(i) {
 			c.set(i)
 			d.store.settle()
 		}
@@ -112,6 +112,7 @@ func (d dataset) mix(goroutines int, pick draw, setsInTen int) float64 {
 // Each gets its step from start. Keys are drawn beforehand, so that drawing is not timed.
 func timed(goroutines int, pick draw, start func() (step func(n, key int))) float64 {
 	const warming, counting, stopped = 0, 1, 2
+	const batch = 50
 	var phase atomic.Int32
 	var total atomic.Int64
 	var wg sync.WaitGroup
@@ -127,13 +128,12 @@ func timed(goroutines int, pick draw, start func() (step func(n, key int))) floa
 	for _, keys := range sequences {
 		wg.Go(func() {
 			step, counted := start(), 0
-			for n, at := 0, 0; phase.Load() != stopped; n++ {
-				step(n, int(keys[at]))
-				if at++; at == len(keys) {
-					at = 0
+			for at := 0; phase.Load() != stopped; at = (at + batch) % (len(keys) - batch) {
+				for n, key := range keys[at : at+batch] {
+					step(n, int(key))
 				}
 				if phase.Load() == counting {
-					counted++
+					counted += batch
 				}
 			}
 			total.Add(int64(counted))

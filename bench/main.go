@@ -69,7 +69,9 @@ func main() {
 	}
 }
 
-func chosen(list, name string) bool { return list == "" || slices.Contains(strings.Split(list, ","), name) }
+func chosen(list, name string) bool {
+	return list == "" || slices.Contains(strings.Split(list, ","), name)
+}
 
 func run() error {
 	ran := false

@@ -13,9 +13,9 @@ type Manager struct {
 }
 
 // Alloc returns a pinned block from the superblocks that m has, if any has room.
-func (m *Manager) Alloc(stamp blockstack.Stamp) (blockstack.Ref, bool) {
-	if ref, ok := m.pop(stamp); ok || !m.HasRoom() {
-		return ref, ok
+func (m *Manager) Alloc(stamp blockstack.Stamp) (blockstack.Ref, blockstack.Result) {
+	if ref, result := m.pop(stamp); result != blockstack.None || !m.HasRoom() {
+		return ref, result
 	}
 	m.deque.mu.Lock()
 	defer m.deque.mu.Unlock()
@@ -25,21 +25,21 @@ func (m *Manager) Alloc(stamp blockstack.Stamp) (blockstack.Ref, bool) {
 // HasRoom reports whether m has a superblock that was not full when last tried.
 func (m *Manager) HasRoom() bool { return m.deque.roomy.Load() > 0 }
 
-func (m *Manager) pop(stamp blockstack.Stamp) (blockstack.Ref, bool) {
+func (m *Manager) pop(stamp blockstack.Stamp) (blockstack.Ref, blockstack.Result) {
 	sb, ok := m.head()
 	if !ok {
-		return 0, false
+		return 0, blockstack.None
 	}
 	return m.set.stacks.Pop(sb, m.label, stamp)
 }
 
-func (m *Manager) popAny(stamp blockstack.Stamp) (blockstack.Ref, bool) {
+func (m *Manager) popAny(stamp blockstack.Stamp) (blockstack.Ref, blockstack.Result) {
 	for m.rotate() {
-		if ref, ok := m.pop(stamp); ok {
-			return ref, true
+		if ref, result := m.pop(stamp); result != blockstack.None {
+			return ref, result
 		}
 	}
-	return 0, false
+	return 0, blockstack.None
 }
 
 // Grow is Alloc, but if m is still full it adds the run that take returns, cut
@@ -50,7 +50,7 @@ func (m *Manager) Grow(blockSize int, stamp blockstack.Stamp, take func() (virtm
 	defer m.deque.mu.Unlock()
 	stacks := m.set.stacks
 	for {
-		if ref, ok := m.popAny(stamp); ok {
+		if ref, result := m.popAny(stamp); result != blockstack.None {
 			return ref, true
 		}
 		run, ok := take()
@@ -60,9 +60,9 @@ func (m *Manager) Grow(blockSize int, stamp blockstack.Stamp, take func() (virtm
 		stacks.Format(run, blockSize, m.label)
 		stacks.Stack(run.First).Unseal()
 		// Pop before linking, so that nobody can take a run's only block from under the caller.
-		ref, ok := stacks.Pop(run.First, m.label, stamp)
+		ref, result := stacks.Pop(run.First, m.label, stamp)
 		m.link(run.First)
-		if ok {
+		if result != blockstack.None {
 			return ref, true
 		}
 	}

@@ -78,13 +78,23 @@ func (t *Table) Run(sb virtmem.Superblock) virtmem.Run {
 	return virtmem.Run{First: sb, Len: t.Stack(sb).runLen.Load()}
 }
 
+// Result is how a Pop went.
+type Result uint8
+
+// The results.
+const (
+	None    Result = iota // there was no block
+	Popped                // there was
+	Crowded               // there was, but another caller got in the way first
+)
+
 // Pop takes a free block of sb, pinned once, unless sb is full, sealed or not under label.
-func (t *Table) Pop(sb virtmem.Superblock, label Label, stamp Stamp) (Ref, bool) {
+func (t *Table) Pop(sb virtmem.Superblock, label Label, stamp Stamp) (Ref, Result) {
 	s := t.Stack(sb)
-	for {
+	for result := Popped; ; result = Crowded {
 		old := s.load()
 		if old.sealed() || old.free() == 0 || s.Label() != label {
-			return 0, false
+			return 0, None
 		}
 		i, states := old.first(), s.states.Load()
 		if s.load() != old {
@@ -94,7 +104,7 @@ func (t *Table) Pop(sb virtmem.Superblock, label Label, stamp Stamp) (Ref, bool)
 		next := state(region.Peek(word)).next(i)
 		if s.swap(old, old.with(next, old.free()-1)) {
 			atomic.StoreUint32(word, uint32(popped(stamp)))
-			return t.ref(sb, i), true
+			return t.ref(sb, i), result
 		}
 	}
 }

@@ -3,7 +3,9 @@ package kv
 import (
 	"encoding/binary"
 
+	"github.com/swapcache/swapcache/blockstack"
 	"github.com/swapcache/swapcache/internal/clock"
+	"github.com/swapcache/swapcache/internal/index"
 	"github.com/swapcache/swapcache/swap"
 )
 
@@ -38,17 +40,39 @@ func (e entry) shape() shape { return shape(binary.LittleEndian.Uint32(e[4:])) }
 func (s shape) valueLen() int          { return int(s &^ hasExpiry) }
 func (s shape) headLen(keyLen int) int { return headerSize + keyLen + int(s>>31)*expirySize }
 
-func (s shape) expiry(e entry, keyLen int) clock.Time {
-	if s&hasExpiry == 0 {
-		return clock.Never
-	}
-	return clock.Time(binary.LittleEndian.Uint64(e[headerSize+keyLen:]))
+// expiryAt returns the expiry of an entry that has one, and whose head is headLen bytes.
+func (e entry) expiryAt(headLen int) clock.Time {
+	return clock.Time(binary.LittleEndian.Uint64(e[headLen-expirySize:]))
 }
 
-func (e entry) headLen() int       { return e.shape().headLen(e.keyLen()) }
-func (e entry) len() int           { return e.headLen() + e.shape().valueLen() }
-func (e entry) expiry() clock.Time { return e.shape().expiry(e, e.keyLen()) }
-func (e entry) value() []byte      { return e[e.headLen():e.len():e.len()] }
+func (e entry) expiry() clock.Time {
+	if e.shape()&hasExpiry == 0 {
+		return clock.Never
+	}
+	return e.expiryAt(e.headLen())
+}
+
+func (e entry) headLen() int  { return e.shape().headLen(e.keyLen()) }
+func (e entry) len() int      { return e.headLen() + e.shape().valueLen() }
+func (e entry) value() []byte { return e[e.headLen():e.len():e.len()] }
+
+// hint is an entry's shape in the 16 bits that its slot has to spare, so that a
+// reader can set up its copy while the block is still on its way from memory.
+//
+//	bit 0      it has an expiry
+//	bits 1-15  the value's length, or longValue
+type hint index.Hint
+
+const longValue = 1<<15 - 1
+
+func (h hint) valueLen() int { return int(h >> 1) }
+func (h hint) expires() bool { return h&1 != 0 }
+
+// slot returns the index entry for a block that has been filled.
+func (s *Store) slot(ref blockstack.Ref) index.Entry {
+	shape := s.entry(ref).shape()
+	return index.InRAM(ref, index.Hint(min(shape.valueLen(), longValue)<<1)|index.Hint(shape>>31))
+}
 
 func (e entry) home() swap.Loc       { return swap.Loc(binary.LittleEndian.Uint64(e[e.len():])) }
 func (e entry) setHome(loc swap.Loc) { binary.LittleEndian.PutUint64(e[e.len():], uint64(loc)) }

@@ -1,91 +1,86 @@
 package kv
 
 import (
-	"bytes"
 	"slices"
 
 	"github.com/swapcache/swapcache/blockstack"
+	"github.com/swapcache/swapcache/internal/build"
 	"github.com/swapcache/swapcache/internal/clock"
-	"github.com/swapcache/swapcache/internal/index"
+	"github.com/swapcache/swapcache/internal/gate"
 	"github.com/swapcache/swapcache/internal/region"
 	"github.com/swapcache/swapcache/memalloc"
 	"github.com/swapcache/swapcache/swap"
 )
 
-// maxOptimistic is the longest value read without a pin. A longer copy is too costly to do twice.
-const maxOptimistic = 64 << 10
-
 // Get appends the key's value to dst and returns the result. With an error it returns dst.
 func (k *Kind) Get(dst, key []byte) ([]byte, error) {
+	// A short value in RAM is read right here, without a lock: until the table is found
+	// unchanged, any byte read may be garbage. All that can come before the first look at
+	// the block does, so that the next call starts while this one waits for memory.
 	s := k.store
 	pass, ok := s.gate.Enter()
 	if !ok {
 		return dst, ErrClosed
 	}
+	if build.Race && s.onGoHeap { // where the detector would see the races that are there by design
+		return k.getLocked(dst, key, pass)
+	}
+	hash := s.hash(key)
+	slot, witness := k.index.Peek(hash)
+	if slot == 0 && validKey(key) && k.index.Unchanged(witness) {
+		s.leave(pass, misses)
+		return dst, ErrNotFound
+	}
+	off, hint := slot.Ref().Offset(), hint(slot.Hint())
+	start := headerSize + len(key) + int(hint&1)*expirySize
+	size := start + hint.valueLen()
+	// If dst's spare room holds the key, a copy that had to be done again would have spoilt it.
+	if slot == 0 || slot.OnDisk() || hint.valueLen() == longValue || !s.mem.Holds(off, size) ||
+		region.Overlap(key, dst[len(dst):cap(dst)]) {
+		return k.getLocked(dst, key, pass)
+	}
+	e := entry(s.mem.Bytes(off, size))
+	if hint.expires() && s.now.Passed(e.expiryAt(start)) {
+		return k.getLocked(dst, key, pass)
+	}
+	if slot.Heat() < memalloc.MaxHeat {
+		k.index.Warm(hash, slot)
+	}
+	out := slices.Grow(dst, hint.valueLen())[:len(dst)+hint.valueLen()]
+	stored, value, to := e[headerSize:][:len(key)], e[start:], out[len(dst):]
+	hits := &s.hdr.counters[pass%region.Stripes][ramHits]
+	if e.keyLen() == len(key) && string(stored) == string(key) {
+		copy(to, value)
+		if k.index.Unchanged(witness) {
+			hits.Add(1)
+			s.gate.Leave(pass)
+			return out, nil
+		}
+	}
+	return k.getLocked(dst, key, pass)
+}
+
+// getLocked finishes a Get that has entered the gate, whatever the case.
+func (k *Kind) getLocked(dst, key []byte, pass gate.Pass) ([]byte, error) {
+	s := k.store
 	if err := checkKey(key); err != nil {
 		s.gate.Leave(pass)
 		return dst, err
 	}
 	if region.Overlap(key, dst[len(dst):cap(dst)]) {
-		// A copy that has to be done again would have overwritten the key.
 		var short [128]byte
 		key = append(short[:0], key...)
 	}
-	hash := s.hash(key)
-	out, result := dst, undecided
-	if s.lockFree {
-		out, result = k.peek(dst, key, hash)
-	}
-	if result == undecided {
-		out, result = k.read(dst, key, hash)
-	}
-	s.hdr.counters[pass][result].Add(1)
-	s.gate.Leave(pass)
-	if result == misses {
+	out, result := k.read(dst, key)
+	if s.leave(pass, result); result == misses {
 		return dst, ErrNotFound
 	}
 	return out, nil
 }
 
-// peek is Get without a lock, for a small value in RAM or a key that is absent.
-// Until the cursor is found valid, every byte that it reads may be garbage.
-func (k *Kind) peek(dst, key []byte, hash index.Hash) ([]byte, counter) {
+func (k *Kind) read(dst, key []byte) ([]byte, counter) {
 	s := k.store
-	var c index.Cursor
-	c.Peek(k.index, hash)
-	for {
-		slot, ok := c.Next()
-		if !ok && c.Valid() {
-			return dst, misses
-		}
-		off := slot.Ref().Offset()
-		if !ok || slot.OnDisk() || !s.mem.Holds(off, headLen(len(key), 0)) {
-			return dst, undecided
-		}
-		s.mem.Prefetch(off, slot.Lines())
-		e := s.entry(slot.Ref())
-		if e.keyLen() != len(key) || !bytes.Equal(e[headerSize:][:len(key)], key) {
-			continue
-		}
-		shape := e.shape()
-		start, n := shape.headLen(len(key)), shape.valueLen()
-		if n > maxOptimistic || start+n > len(e) || s.now.Passed(shape.expiry(e, len(key))) {
-			return dst, undecided
-		}
-		out := append(dst, e[start:start+n]...)
-		if slot.Heat() < memalloc.MaxHeat && c.Upgrade() {
-			c.Warm()
-			c.Unlock()
-		} else if !c.Valid() {
-			return dst, undecided
-		}
-		return out, ramHits
-	}
-}
-
-// read is Get for every other case.
-func (k *Kind) read(dst, key []byte, hash index.Hash) ([]byte, counter) {
-	s, q := k.store, k.search(hash)
+	q := k.search(s.hash(key))
 	for {
 		ref, ticket, where := q.pin(key)
 		switch where {
@@ -104,10 +99,10 @@ func (k *Kind) read(dst, key []byte, hash index.Hash) ([]byte, counter) {
 			return dst, misses
 		}
 		// One hit may be a scan. A second, soon after, earns a place in RAM.
-		if s.ghosts.recall(hash, k.owner) {
+		if s.ghosts.recall(q.hash, k.owner) {
 			q.promote(ticket, key, out[len(dst):], expiry)
 		} else {
-			s.ghosts.note(hash, k.owner, ticket.Loc.MaxLen())
+			s.ghosts.note(q.hash, k.owner, ticket.Loc.MaxLen())
 		}
 		return out, diskHits
 	}
@@ -176,7 +171,7 @@ func (q *search) swapIn(ticket swap.Ticket, ref blockstack.Ref) {
 		s.blocks.Pin(ref)
 		s.blocks.Activate(ref)
 		s.heap.NoteExpiry(ref, e.expiry())
-		q.cursor.Set(index.InRAM(ref, e.len()))
+		q.cursor.Set(s.slot(ref))
 		s.count(promotions)
 	}
 	q.unlock()

@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 
 	"github.com/swapcache/swapcache/internal/index"
+	"github.com/swapcache/swapcache/internal/region"
 	"github.com/swapcache/swapcache/swap"
 	"github.com/swapcache/swapcache/virtmem"
 )
@@ -15,8 +16,14 @@ import (
 // Memory bytes' worth. Keys that land on one cell push each other out.
 type ghosts struct {
 	cells []atomic.Uint32
-	bytes *atomic.Uint64 // noted so far
-	tick  uint64         // bytes
+	clock *ghostClock
+	tick  uint64 // bytes
+}
+
+type ghostClock struct {
+	bytes atomic.Uint64 // noted so far
+	_     [2*region.LineSize - 8]byte
+	now   atomic.Uint32 // 1 + bytes in ticks; 0 before any. Kept apart, so that reading it is cheap
 }
 
 // ghost is a cell.
@@ -32,30 +39,45 @@ const (
 
 func newGhosts(storage *virtmem.Storage) (ghosts, error) {
 	size := storage.Info().Size
-	bytes, errBytes := virtmem.Reserve[atomic.Uint64](storage, 1)
+	clock, errClock := virtmem.Reserve[ghostClock](storage, 1)
 	cells, errCells := virtmem.Reserve[atomic.Uint32](storage, int(size/512))
-	if err := errors.Join(errBytes, errCells); err != nil {
+	if err := errors.Join(errClock, errCells); err != nil {
 		return ghosts{}, err
 	}
-	return ghosts{cells: cells, bytes: &bytes[0], tick: uint64(size / ghostWindow)}, nil
+	return ghosts{cells: cells, clock: &clock[0], tick: uint64(size / ghostWindow)}, nil
+}
+
+func (g *ghosts) place(hash index.Hash, owner swap.Owner) (cell uint64, mark ghost) {
+	h := uint64(hash) + uint64(owner)*0x9e3779b97f4a7c15
+	cell, _ = bits.Mul64(h, uint64(len(g.cells)))
+	return cell, ghost(h|ghostTicks) &^ (ghostTicks - 1)
 }
 
 // cell returns a key's cell, and what it would hold if the key were noted now.
 func (g *ghosts) cell(hash index.Hash, owner swap.Owner) (*atomic.Uint32, ghost) {
-	h := uint64(hash) + uint64(owner)*0x9e3779b97f4a7c15
-	i, _ := bits.Mul64(h, uint64(len(g.cells)))
-	return &g.cells[i], ghost(h|ghostTicks)&^(ghostTicks-1) | ghost(g.bytes.Load()/g.tick%ghostTicks)
+	i, mark := g.place(hash, owner)
+	return &g.cells[i], mark | ghost(g.clock.now.Load()%ghostTicks)
+}
+
+func (g *ghosts) prefetch(hash index.Hash, owner swap.Owner) {
+	i, _ := g.place(hash, owner)
+	region.Prefetch(&g.cells[i])
 }
 
 func (g *ghosts) note(hash index.Hash, owner swap.Owner, size int) {
-	g.bytes.Add(uint64(size))
+	if now := uint32(g.clock.bytes.Add(uint64(size))/g.tick) + 1; now != g.clock.now.Load() {
+		g.clock.now.Store(now)
+	}
 	cell, now := g.cell(hash, owner)
 	cell.Store(uint32(now))
 }
 
+// any spares a store that has never been full the cache miss of looking.
+func (g *ghosts) any() bool { return g.clock.now.Load() != 0 }
+
 func (g *ghosts) recall(hash index.Hash, owner swap.Owner) bool {
-	if g.bytes.Load() == 0 {
-		return false // spare a store that has never been full the cache miss
+	if !g.any() {
+		return false
 	}
 	cell, now := g.cell(hash, owner)
 	then := ghost(cell.Load())

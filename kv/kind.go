@@ -21,8 +21,7 @@ type Kind struct {
 }
 
 func (s *Store) hash(key []byte) index.Hash {
-	h := (xxhash.Sum64(key) ^ s.seed) * 0x9e3779b97f4a7c15
-	return index.Hash((h ^ h>>32) & s.hashMask)
+	return index.Hash(xxhash.Sum64(key) * s.seed & s.hashMask)
 }
 
 func (s *Store) entry(ref blockstack.Ref) entry { return entry(s.mem[ref.Offset():]) }

@@ -57,8 +57,10 @@ func badOption(field, format string, args ...any) error {
 	return fmt.Errorf("swapcache: Options.%s %s", field, fmt.Sprintf(format, args...))
 }
 
+func validKey(key []byte) bool { return uint(len(key)-1) < maxKeyLen }
+
 func checkKey(key []byte) error {
-	if len(key) > 0 && len(key) <= maxKeyLen {
+	if validKey(key) {
 		return nil
 	}
 	return keyError(len(key))

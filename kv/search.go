@@ -16,6 +16,8 @@ type search struct {
 	cursor index.Cursor
 	kind   *Kind
 	hash   index.Hash
+	// overwrite is how much of a block to prefetch, if the caller may be about to write it.
+	overwrite int
 
 	ours   swap.Ticket   // a record known to have the key
 	others []swap.Ticket // records known not to
@@ -34,7 +36,12 @@ func (q *search) candidate(key []byte) (index.Entry, bool) {
 	for e, ok := q.cursor.Next(); ok; e, ok = q.cursor.Next() {
 		if e.OnDisk() {
 			swapped = true
-		} else if bytes.Equal(s.entry(e.Ref()).key(), key) {
+			continue
+		}
+		if q.overwrite > 0 {
+			s.mem.Prefetch(e.Ref().Offset(), q.overwrite)
+		}
+		if bytes.Equal(s.entry(e.Ref()).key(), key) {
 			return e, true
 		}
 	}

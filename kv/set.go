@@ -11,8 +11,10 @@ import (
 	"github.com/swapcache/swapcache/memalloc"
 )
 
-// maxLockedCopy is the largest entry that is copied with its stripe locked.
-const maxLockedCopy = 8 << 10
+const (
+	maxLockedCopy = 8 << 10 // the largest entry that is copied with its stripe locked
+	maxPrefetch   = 1 << 10 // the processor's own prefetcher takes over from there
+)
 
 // Set stores a copy of value under key. If RAM is full it waits for the disk.
 func (k *Kind) Set(key, value []byte) error { return k.SetWithTTL(key, value, 0) }
@@ -49,6 +51,10 @@ func (k *Kind) set(key, value []byte, expiry clock.Time) error {
 	s := k.store
 	q := k.search(s.hash(key))
 	size := headLen(len(key), expiry) + len(value)
+	q.overwrite = min(size, maxPrefetch)
+	if s.disk == nil && s.ghosts.any() {
+		s.ghosts.prefetch(q.hash, k.owner)
+	}
 	var ref blockstack.Ref // the new block, once it is filled
 	fill := func() {
 		e := s.entry(ref)
@@ -88,10 +94,10 @@ func (k *Kind) set(key, value []byte, expiry clock.Time) error {
 		s.blocks.Activate(ref | blockstack.Dirty)
 		s.heap.NoteExpiry(ref, expiry)
 		if found {
-			q.cursor.Set(index.InRAM(ref, size).WithHeat(old.Heat()))
+			q.cursor.Set(s.slot(ref).WithHeat(old.Heat()))
 			s.release(old)
 		} else {
-			q.cursor.Insert(index.InRAM(ref, size))
+			q.cursor.Insert(s.slot(ref))
 		}
 		k.unlockAndResize(&q)
 		return nil
@@ -116,7 +122,7 @@ func (s *Store) overwrite(c *index.Cursor, value []byte, expiry clock.Time, size
 	c.Begin()
 	e.setValue(value, expiry)
 	// The block keeps its age, so only heat stops the new value from being the next to go.
-	c.Commit(index.InRAM(ref, size).WithHeat(max(old.Heat(), 1)))
+	c.Commit(s.slot(ref).WithHeat(max(old.Heat(), 1)))
 	s.heap.NoteExpiry(ref, expiry)
 	return true
 }

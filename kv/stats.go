@@ -3,6 +3,7 @@ package kv
 import (
 	"sync/atomic"
 
+	"github.com/swapcache/swapcache/internal/gate"
 	"github.com/swapcache/swapcache/internal/region"
 	"github.com/swapcache/swapcache/virtmem"
 )
@@ -71,8 +72,7 @@ type SwapStats struct {
 type counter uint8
 
 const (
-	undecided counter = iota
-	ramHits
+	ramHits counter = iota
 	diskHits
 	misses
 	sets
@@ -89,6 +89,12 @@ const (
 type counters [16]atomic.Int64
 
 func (s *Store) count(c counter) { s.hdr.counters[region.Stripe()][c].Add(1) }
+
+// leave counts how a call ended, and lets it out of the gate.
+func (s *Store) leave(pass gate.Pass, c counter) {
+	s.hdr.counters[pass%region.Stripes][c].Add(1)
+	s.gate.Leave(pass)
+}
 
 func (s *Store) total(c counter) (sum int64) {
 	for i := range s.hdr.counters {

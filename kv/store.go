@@ -8,7 +8,6 @@ import (
 	"sync/atomic"
 
 	"github.com/swapcache/swapcache/blockstack"
-	"github.com/swapcache/swapcache/internal/build"
 	"github.com/swapcache/swapcache/internal/clock"
 	"github.com/swapcache/swapcache/internal/gate"
 	"github.com/swapcache/swapcache/internal/index"
@@ -31,11 +30,11 @@ type Store struct {
 	gate     gate.Gate
 	mem      region.Mem
 	hdr      *header
-	seed     uint64
+	seed     uint64 // odd, so that multiplying by it loses nothing
 	hashMask uint64
 	now      clock.Clock
 	maxValue int
-	lockFree bool // whether Get may read RAM without a lock
+	onGoHeap bool
 
 	opts    Options
 	storage *virtmem.Storage
@@ -64,10 +63,9 @@ func Open(opts Options) (*Store, error) {
 	}
 	s := &Store{
 		opts: opts, storage: storage, mem: storage.Bytes(), kinds: map[string]*Kind{},
-		seed: rand.Uint64(), hashMask: ^opts.Seams.LostHashBits, now: storage.Seams().Clock,
+		seed: rand.Uint64() | 1, hashMask: ^opts.Seams.LostHashBits, now: storage.Seams().Clock,
 		maxValue: int(min(opts.Memory/4, maxValueLen)),
-		// Lock-free reads race by design, which the detector reports wherever it can see them.
-		lockFree: !build.Race || opts.Seams.Memory != vm.Heap{},
+		onGoHeap: opts.Seams.Memory == vm.Heap{},
 	}
 	if err := s.build(); err != nil {
 		return nil, errors.Join(err, s.closeDisk(), storage.Close())

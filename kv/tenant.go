@@ -26,6 +26,15 @@ func (t tenant) lockBlock(c *index.Cursor, ref blockstack.Ref) (index.Hash, bool
 	return hash, false
 }
 
+func (t tenant) Prefetch(ref blockstack.Ref) {
+	e := t.entry(ref)
+	hash := t.hash(e.key())
+	t.owners[e.owner()].Load().index.Prefetch(hash)
+	if t.disk == nil {
+		t.ghosts.prefetch(hash, e.owner())
+	}
+}
+
 // dropIfExpired drops the entry that c is on, if expiry has passed.
 func (s *Store) dropIfExpired(c *index.Cursor, expiry clock.Time) bool {
 	passed := s.now.Passed(expiry)
@@ -48,7 +57,7 @@ func (t tenant) Evacuate(ref blockstack.Ref, eviction *memalloc.Eviction) {
 	case memalloc.Stay:
 		c.Set(c.Entry().WithHeat(v.Heat))
 	case memalloc.Move:
-		c.Set(index.InRAM(v.To, e.len()).WithHeat(v.Heat))
+		c.Set(t.slot(v.To).WithHeat(v.Heat))
 		t.heap.Free(ref)
 	case memalloc.Clean:
 		c.Set(index.OnDisk(e.home()))

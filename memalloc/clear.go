@@ -25,7 +25,7 @@ func (h *Heap) allocByClearing(size int, area Area, runLen int) (blockstack.Ref,
 		}
 		h.storage.Fence(stretch)
 		if pinned[try], ok = h.eviction.clear(stretch); ok {
-			return h.growFor(size, area, func(int) (virtmem.Run, bool) { return h.storage.TakeFenced() })
+			return h.growFor(h.manager(size, area), size, area, func(int) (virtmem.Run, bool) { return h.storage.TakeFenced() })
 		}
 	}
 	return 0, false

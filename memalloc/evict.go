@@ -2,6 +2,7 @@ package memalloc
 
 import (
 	"cmp"
+	"iter"
 	"slices"
 
 	"github.com/swapcache/swapcache/blockstack"
@@ -10,8 +11,10 @@ import (
 	"github.com/swapcache/swapcache/virtmem"
 )
 
-// maxBatch bounds the blocks in one write, and so the Go memory that lists them.
-const maxBatch = 2048
+const (
+	maxBatch  = 2048 // blocks in one write, which bounds the Go memory that lists them
+	lookahead = 8    // blocks whose cache misses overlap
+)
 
 // goal is why a superblock is being emptied.
 type goal uint8
@@ -101,9 +104,11 @@ func (e *Eviction) stay(area Area, heat Heat) Verdict {
 func (e *Eviction) move(ref blockstack.Ref, area Area, stamp blockstack.Stamp) (blockstack.Ref, bool) {
 	h := e.heap
 	old := h.blocks.Bytes(ref)
-	moved, ok := h.manager(len(old), area).Alloc(stamp)
+	m := h.manager(len(old), area)
+	moved, result := m.Alloc(stamp)
+	ok := result != blockstack.None
 	if !ok {
-		moved, ok = h.growFrom(len(old), area, stamp, func(n int) (virtmem.Run, bool) {
+		moved, ok = h.growFrom(m, len(old), area, stamp, func(n int) (virtmem.Run, bool) {
 			run, ok := h.storage.Take(n, 0)
 			e.gain -= int(run.Len)
 			return run, ok
@@ -129,6 +134,25 @@ func (h *Heap) withdraw(sb virtmem.Superblock) (place, bool) {
 	return p, true
 }
 
+// prefetched yields the active blocks of a sealed superblock, each a little after the Tenant has heard of it.
+func (h *Heap) prefetched(sb virtmem.Superblock) iter.Seq[blockstack.Ref] {
+	return func(yield func(blockstack.Ref) bool) {
+		var queue [lookahead]blockstack.Ref
+		n := 0
+		for ref := range h.blocks.Active(sb) {
+			h.opts.Tenant.Prefetch(ref)
+			if n >= lookahead && !yield(queue[n%lookahead]) {
+				return
+			}
+			queue[n%lookahead] = ref
+			n++
+		}
+		for i := max(n-lookahead, 0); i < n && yield(queue[i%lookahead]); {
+			i++
+		}
+	}
+}
+
 // empty puts each block of sb to the Tenant. The superblock comes free at the next settle.
 func (e *Eviction) empty(sb virtmem.Superblock, goal goal) {
 	h := e.heap
@@ -141,7 +165,7 @@ func (e *Eviction) empty(sb virtmem.Superblock, goal goal) {
 	}
 	h.tenures[sb].place.Store(0)
 	e.victim, e.alone = victim{run: h.blocks.Run(sb), place: p, goal: goal}, h.blocks.Stack(sb).Blocks() == 1
-	for ref := range h.blocks.Active(sb) {
+	for ref := range h.prefetched(sb) {
 		h.opts.Tenant.Evacuate(ref, e)
 		if len(e.outgoing) == maxBatch || len(e.outgoing) > 0 && e.outgoingBytes >= h.opts.Swap.BatchSize() {
 			e.settle()
@@ -208,6 +232,9 @@ func (e *Eviction) write(batch []outgoing) {
 		h.hdr.writtenBytes.Add(int64(size))
 	}
 	for i, o := range batch {
+		if i+lookahead < len(batch) {
+			h.opts.Tenant.Prefetch(batch[i+lookahead].ref)
+		}
 		h.opts.Tenant.Swapped(o.ref, records[i].Loc, err)
 	}
 }
@@ -226,7 +253,7 @@ func (e *Eviction) sweep() bool {
 	}
 	h.tenures[sb].expiry.Clear()
 	e.forecast.Reset(h.time())
-	for ref := range h.blocks.Active(sb) {
+	for ref := range h.prefetched(sb) {
 		e.forecast.Add(h.opts.Tenant.Expire(ref), 1)
 	}
 	h.setAlarm(sb, e.forecast.When(int64(h.blocks.Stack(sb).Blocks()/8)))

@@ -24,8 +24,8 @@ type Area uint8
 // The areas. Each superblock belongs to one.
 const (
 	Resident  Area = iota + 1 // never moved or swapped
-	Probation                 // new, and soon out unless it is read
 	Main                      // has proved its worth
+	Probation                 // new, and soon out unless it is read
 
 	areas = 3
 )
@@ -61,6 +61,7 @@ type Heap struct {
 	blocks   *blockstack.Table
 	managers *blockmgr.Set
 	classes  *classes
+	lanes    lanes
 	hdr      *heapHeader
 	tenures  []tenure
 	opts     HeapOptions
@@ -78,12 +79,13 @@ func NewHeap(storage *virtmem.Storage, opts HeapOptions) (*Heap, error) {
 		storage: storage, mem: storage.Bytes(), opts: opts, time: storage.Seams().Clock,
 		classes: newClasses(storage.SuperblockSize(), storage.Len()),
 	}
+	h.lanes.init(storage.Info().Size)
 	var errs [4]error
 	var hdr []heapHeader
 	hdr, errs[0] = virtmem.Reserve[heapHeader](storage, 1)
 	h.tenures, errs[1] = virtmem.Reserve[tenure](storage, storage.Len())
 	h.blocks, errs[2] = blockstack.NewTable(storage)
-	h.managers, errs[3] = blockmgr.NewSet(storage, h.blocks, areas*h.classes.count(), h.endTenure)
+	h.managers, errs[3] = blockmgr.NewSet(storage, h.blocks, h.managersPerClass()*h.classes.count(), h.endTenure)
 	if err := errors.Join(errs[:]...); err != nil {
 		return nil, err
 	}
@@ -121,13 +123,23 @@ func (h *Heap) manager(size int, area Area) *blockmgr.Manager {
 	return h.managerOf(h.classes.of(size), area)
 }
 
-func (h *Heap) managerOf(class int, area Area) *blockmgr.Manager {
-	return h.managers.Manager(class*areas + int(area-1))
+// pop allocates from a superblock that has room. If there is none, it returns the manager to grow.
+func (h *Heap) pop(size int, area Area) (blockstack.Ref, *blockmgr.Manager) {
+	class := h.classes.of(size)
+	if area == Probation && class < laneClasses && h.lanes.usable > 1 {
+		return h.popInLane(class)
+	}
+	m := h.managerOf(class, area)
+	if ref, result := m.Alloc(h.now()); result != blockstack.None {
+		return ref, nil
+	}
+	return 0, m
 }
 
 // TryAlloc returns a block of size bytes or more, if it can without waiting.
 func (h *Heap) TryAlloc(size int, area Area) (blockstack.Ref, bool) {
-	if ref, ok := h.manager(size, area).Alloc(h.now()); ok {
+	ref, m := h.pop(size, area)
+	if m == nil {
 		return ref, true
 	}
 	if area == Resident && h.opts.Tenant != nil {
@@ -136,7 +148,7 @@ func (h *Heap) TryAlloc(size int, area Area) (blockstack.Ref, bool) {
 	if h.swapper != nil {
 		defer h.swapper.poke()
 	}
-	return h.grow(size, area, h.spare+int(h.hdr.wanted.Load()))
+	return h.grow(m, size, area, h.spare+int(h.hdr.wanted.Load()))
 }
 
 // Alloc returns a block of size bytes or more, making room if it must. It may
@@ -166,15 +178,15 @@ func (h *Heap) errFull(size int, why string) error {
 }
 
 // grow allocates for a caller, from the lowest free run if need be.
-func (h *Heap) grow(size int, area Area, spare int) (blockstack.Ref, bool) {
-	return h.growFor(size, area, func(n int) (virtmem.Run, bool) { return h.storage.Take(n, spare) })
+func (h *Heap) grow(m *blockmgr.Manager, size int, area Area, spare int) (blockstack.Ref, bool) {
+	return h.growFor(m, size, area, func(n int) (virtmem.Run, bool) { return h.storage.Take(n, spare) })
 }
 
 // growFor is growFrom for a caller's new block, which the clock counts.
-func (h *Heap) growFor(size int, area Area, take func(n int) (virtmem.Run, bool)) (blockstack.Ref, bool) {
+func (h *Heap) growFor(m *blockmgr.Manager, size int, area Area, take func(n int) (virtmem.Run, bool)) (blockstack.Ref, bool) {
 	_, runLen := h.classes.shape(size)
 	ticks := h.ticks(runLen)
-	return h.growFrom(size, area, stampAt(h.hdr.clock.Load()+ticks), func(n int) (virtmem.Run, bool) {
+	return h.growFrom(m, size, area, stampAt(h.hdr.clock.Load()+ticks), func(n int) (virtmem.Run, bool) {
 		run, ok := take(n)
 		if ok {
 			h.hdr.clock.Add(ticks)
@@ -183,9 +195,9 @@ func (h *Heap) growFor(size int, area Area, take func(n int) (virtmem.Run, bool)
 	})
 }
 
-func (h *Heap) growFrom(size int, area Area, stamp blockstack.Stamp, take func(n int) (virtmem.Run, bool)) (blockstack.Ref, bool) {
+func (h *Heap) growFrom(m *blockmgr.Manager, size int, area Area, stamp blockstack.Stamp, take func(n int) (virtmem.Run, bool)) (blockstack.Ref, bool) {
 	blockSize, runLen := h.classes.shape(size)
-	return h.manager(size, area).Grow(blockSize, stamp, func() (virtmem.Run, bool) {
+	return m.Grow(blockSize, stamp, func() (virtmem.Run, bool) {
 		run, ok := take(runLen)
 		if ok {
 			h.beginTenure(run, area)

@@ -35,17 +35,19 @@ func (h *Heap) makeRoomFor(size int, area Area, runLen int) (blockstack.Ref, boo
 	}
 	h.duty.Lock()
 	defer h.duty.Unlock()
-	if ref, ok := h.TryAlloc(size, area); ok {
+	ref, m := h.pop(size, area)
+	if m == nil {
 		return ref, true
 	}
 	h.hdr.wanted.Store(int32(runLen))
 	defer h.hdr.wanted.Store(0)
 	for {
 		if !h.eviction.free(runLen + h.spare) {
-			return h.manager(size, area).Alloc(h.now()) // a pinned superblock may have room
+			ref, full := h.pop(size, area) // a pinned superblock may have room
+			return ref, full == nil
 		}
 		if area != Resident {
-			if ref, ok := h.grow(size, area, h.spare); ok {
+			if ref, ok := h.grow(m, size, area, h.spare); ok {
 				return ref, true
 			}
 		}
@@ -131,8 +133,11 @@ func (e *Eviction) step() bool {
 // sparsest returns a superblock whose blocks fit in the others of its manager.
 func (h *Heap) sparsest() (virtmem.Superblock, bool) {
 	for class := range h.classes.count() {
-		for area := Probation; area <= Main; area++ {
-			if sb, ok := h.managerOf(class, area).Sparsest(); ok {
+		if sb, ok := h.managerOf(class, Main).Sparsest(); ok {
+			return sb, true
+		}
+		for lane := range h.lanes.count {
+			if sb, ok := h.laneOf(class, lane).Sparsest(); ok {
 				return sb, true
 			}
 		}

@@ -11,6 +11,8 @@ import (
 // Each block that it names was active a moment ago, and may have been freed since.
 // Its bytes are intact either way, because its superblock is sealed.
 type Tenant interface {
+	// Prefetch says that a call about the block is coming. It takes no lock.
+	Prefetch(ref blockstack.Ref)
 	// Evacuate locks the block's entry. If the entry is still there and has not
 	// expired, it calls Decide and carries out the Verdict before it unlocks.
 	Evacuate(ref blockstack.Ref, e *Eviction)

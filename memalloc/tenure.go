@@ -90,13 +90,15 @@ func (h *Heap) young(stamp blockstack.Stamp) bool {
 // swappable returns the number of superblocks that Resident blocks leave for others.
 func (h *Heap) swappable() int { return max(h.storage.Len()-int(h.hdr.resident.Load()), 1) }
 
-// probationShare returns the superblocks that Probation keeps: a tenth, and one for each class
+// probationShare returns the superblocks that Probation keeps: a tenth, and one for each manager
 // that is filling one. Without those, a mix of sizes would have them emptied as soon as opened.
 func (h *Heap) probationShare() int {
 	share := h.swappable() / 10
 	for class := range h.classes.count() {
-		if h.managerOf(class, Probation).HasRoom() {
-			share++
+		for lane := range h.lanes.count {
+			if h.laneOf(class, lane).HasRoom() {
+				share++
+			}
 		}
 	}
 	return min(share, h.swappable()*2/3)

@@ -14,7 +14,7 @@ import (
 
 const (
 	minSize = 1 << 20
-	maxSize = 8 << 40 // what an index slot can address
+	maxSize = 1 << 40 // what an index slot can address
 
 	formatVersion = 1
 )

@@ -34,7 +34,7 @@ type Gate struct {
 }
 
 // Pass is an admitted call. It is also a stripe number, below region.Stripes.
-type Pass int
+type Pass uint
 
 // Enter admits a call, which must Leave, unless the gate is closed.
 func (g *Gate) Enter() (Pass, bool) {
@@ -48,7 +48,7 @@ func (g *Gate) Enter() (Pass, bool) {
 }
 
 // Leave ends a call.
-func (g *Gate) Leave(p Pass) { g.lanes[p].count.Add(-running) }
+func (g *Gate) Leave(p Pass) { g.lanes[p%region.Stripes].count.Add(-running) }
 
 // Lend marks the start of a user's callback. Close does not wait for it, so the
 // callback may itself call Close.

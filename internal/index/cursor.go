@@ -3,18 +3,16 @@ package index
 import (
 	"math/bits"
 
-	"github.com/swapcache/swapcache/internal/lock"
 	"github.com/swapcache/swapcache/internal/region"
 )
 
-// Cursor steps through the slots that have one hash. Peek or Lock starts it.
+// Cursor steps through the slots that have one hash, and changes them, with their stripe locked.
 type Cursor struct {
-	table   *Table
-	tab     tablet
-	hash    Hash
-	epoch   uint64
-	home    *bucket
-	control control // of home, when the cursor started
+	table *Table
+	tab   tablet
+	hash  Hash
+	home  *bucket
+	reach uint32
 
 	at       *bucket
 	distance uint32 // of at from home
@@ -22,25 +20,25 @@ type Cursor struct {
 	slot     int
 }
 
-// Peek starts c without a lock. Nothing that c yields, nor anything read through it,
-// means anything until Valid says so.
-func (c *Cursor) Peek(t *Table, h Hash) {
-	c.table, c.hash, c.epoch = t, h, t.hdr.epoch.Load()
-	c.tab = t.tablet(t.lookup(h.prefix()))
+// Lock starts c before the first slot with hash h. The caller must Unlock it.
+func (c *Cursor) Lock(t *Table, h Hash) {
+	t.Prefetch(h)
+	t.stripe(h.prefix()).Lock()
+	c.start(t, h)
+}
+
+// Unlock ends c.
+func (c *Cursor) Unlock() { c.table.stripe(c.hash.prefix()).Unlock() }
+
+func (c *Cursor) start(t *Table, h Hash) {
+	c.table, c.hash, c.tab = t, h, t.tablet(t.lookup(h.prefix()))
 	c.home = t.bucket(c.tab, c.tab.home(h.prefix()))
 	c.Rewind()
 }
 
-// Rewind goes back to the first slot.
+// Rewind goes back to before the first slot.
 func (c *Cursor) Rewind() {
-	c.control = c.home.load()
-	c.at, c.distance, c.matches = c.home, 0, c.home.match(c.hash.prefix())
-}
-
-// Valid reports whether the slots and blocks of c's hash have stayed as they were since Peek.
-func (c *Cursor) Valid() bool {
-	region.LoadBarrier()
-	return c.home.load() == c.control && !c.control.changing() && c.table.hdr.epoch.Load() == c.epoch
+	c.reach, c.at, c.distance, c.matches = c.home.load().reach(), c.home, 0, c.home.match(c.hash.prefix())
 }
 
 // Next moves to the next slot with c's hash.
@@ -53,7 +51,7 @@ func (c *Cursor) Next() (Entry, bool) {
 				return e, true
 			}
 		}
-		if c.distance >= c.control.reach() {
+		if c.distance >= c.reach {
 			return 0, false
 		}
 		c.distance++
@@ -62,29 +60,6 @@ func (c *Cursor) Next() (Entry, bool) {
 		c.matches = c.at.match(p)
 	}
 }
-
-// Lock starts c with its hash's stripe locked, until Unlock. The methods below need that.
-func (c *Cursor) Lock(t *Table, h Hash) {
-	t.stripe(h.prefix()).Lock()
-	c.Peek(t, h)
-}
-
-// Upgrade locks a cursor from Peek where it stands, if it can at once and c is still valid.
-func (c *Cursor) Upgrade() bool {
-	if !c.mutex().TryLock() {
-		return false
-	}
-	if !c.Valid() {
-		c.Unlock()
-		return false
-	}
-	return true
-}
-
-// Unlock ends c.
-func (c *Cursor) Unlock() { c.mutex().Unlock() }
-
-func (c *Cursor) mutex() *lock.Mutex { return &c.table.stripe(c.hash.prefix()).Mutex }
 
 // Entry returns the entry that c is on.
 func (c *Cursor) Entry() Entry { return c.at.entries[c.slot] }
@@ -98,7 +73,7 @@ func (c *Cursor) Begin() { c.home.begin() }
 // Commit replaces the entry that c is on, after Begin.
 func (c *Cursor) Commit(e Entry) {
 	c.at.entries[c.slot] = e.tagged(c.hash)
-	c.table.end(c.home, c.control.reach())
+	c.table.end(c.home, c.reach)
 }
 
 // Set replaces the entry that c is on. The old one may be freed as soon as Set returns.
@@ -109,9 +84,8 @@ func (c *Cursor) Set(e Entry) {
 
 // Insert adds a slot with c's hash. The tablet must not be Full. It leaves c on no slot.
 func (c *Cursor) Insert(e Entry) {
-	reach := c.home.load().reach()
 	c.home.begin()
-	c.table.end(c.home, max(reach, c.table.put(c.tab, c.hash.prefix(), e.tagged(c.hash))))
+	c.table.end(c.home, max(c.reach, c.table.put(c.tab, c.hash.prefix(), e.tagged(c.hash))))
 	c.table.stripe(c.hash.prefix()).count.Add(1)
 }
 
@@ -186,7 +160,7 @@ func (t *Table) end(home *bucket, reach uint32) {
 // moveTo puts c on a slot of a tablet whose stripe is locked.
 func (c *Cursor) moveTo(t *Table, tab tablet, i uint32, slot int) {
 	b := t.bucket(tab, i)
-	c.Peek(t, keptHash(b.prefixes[slot], b.entries[slot]))
+	c.start(t, keptHash(b.prefixes[slot], b.entries[slot]))
 	c.at, c.slot, c.distance, c.matches = b, slot, tab.distance(b.prefixes[slot], i), 0
 }
 

@@ -7,8 +7,7 @@ import (
 
 // Loads, in slots for each page of 320.
 const (
-	roomyLoad = slotsPerPage * 70 / 100 // at which a tablet grows while the index is small
-	denseLoad = slotsPerPage * 85 / 100 // and once it is not
+	growLoad  = slotsPerPage * 85 / 100 // at which a tablet grows
 	fullLoad  = slotsPerPage * 92 / 100 // beyond which searches grow long
 	emptyLoad = slotsPerPage * 15 / 100 // under which it shrinks
 )
@@ -19,23 +18,21 @@ func (c *Cursor) Full() bool { return int(c.tab.hdr.count) >= c.tab.pages()*full
 // WantsResize reports whether Resize has work to do on c's tablet.
 func (c *Cursor) WantsResize() bool { return c.table.pool.plan(c.tab) != c.tab.pages() }
 
-func (p *Pool) roomy() bool { return int(p.hdr.pages.Load()) < p.budget/8 }
-
 // plan returns the number of pages that a tablet should have. Its stripe must be locked.
 func (p *Pool) plan(tab tablet) int {
 	pages, count := tab.pages(), int(tab.hdr.count)
 	if count < pages*emptyLoad {
-		return min(count*2/roomyLoad+1, pages)
+		return min(count*2/growLoad+1, pages)
 	}
-	if count < int(tab.hdr.limit) {
+	if count < pages*growLoad {
 		return pages
 	}
 	// Steps get smaller as memory runs out, so that all tablets are about as full when it does.
 	left, step := p.budget-int(p.hdr.pages.Load()), pages/4
-	if p.roomy() {
-		step = pages
-	} else if left < p.budget/4 {
+	if left < p.budget/4 {
 		step = pages / 16
+	} else if left > p.budget*15/16 && pages < maxPages/2 {
+		step = pages
 	}
 	pages += max(min(max(step, 1), left), 0)
 	if tab.depth() == p.maxDepth {
@@ -120,9 +117,6 @@ func (t *Table) newTablet(pages, depth int) (tablet, error) {
 		return tablet{}, err
 	}
 	tab := t.tablet(makeTabletWord(ref.Offset(), pages, depth))
-	if tab.hdr.limit = int32(pages * denseLoad); pool.roomy() {
-		tab.hdr.limit = int32(pages * roomyLoad)
-	}
 	for i := range pages {
 		page, err := pool.alloc(region.PageSize)
 		if err != nil {

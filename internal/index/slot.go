@@ -20,8 +20,8 @@ func (h Hash) prefix() prefix { return max(prefix(h>>32), 1) }
 // Entry says where an entry is.
 //
 //	bits 0-52   on disk: a swap.Loc
-//	bits 0-39   in RAM: the block's offset, in units of 8 bytes
-//	bits 40-44  in RAM: the cache lines to prefetch, less one
+//	bits 0-36   in RAM: the block's offset, in units of 8 bytes
+//	bits 37-52  in RAM: a Hint
 //	bit 53      on disk
 //	bits 54-55  heat
 //	bits 56-63  the low 8 bits of the hash; set by the table
@@ -33,15 +33,15 @@ const (
 	heatBits        = Entry(memalloc.MaxHeat) << heatShift
 	tagShift        = 56
 	placeBits       = onDisk<<1 - 1
-
-	maxPrefetch = 16
+	hintShift       = 37
 )
 
-// InRAM returns the Entry for size bytes in a block.
-func InRAM(ref blockstack.Ref, size int) Entry {
-	off := ref.Offset()
-	lines := min((int(off%region.LineSize)+size-1)/region.LineSize, maxPrefetch-1)
-	return Entry(off/8) | Entry(lines)<<40
+// Hint is what the table's user wants to know of a block before it has loaded it.
+type Hint uint16
+
+// InRAM returns the Entry for a block.
+func InRAM(ref blockstack.Ref, hint Hint) Entry {
+	return Entry(ref.Offset()/8) | Entry(hint)<<hintShift
 }
 
 // OnDisk returns the Entry for a record.
@@ -54,10 +54,10 @@ func (e Entry) OnDisk() bool { return e&onDisk != 0 }
 func (e Entry) Loc() swap.Loc { return swap.Loc(e & (onDisk - 1)) }
 
 // Ref returns the block of an entry in RAM, without tags.
-func (e Entry) Ref() blockstack.Ref { return blockstack.Ref(e&(1<<40-1)) * 8 }
+func (e Entry) Ref() blockstack.Ref { return blockstack.Ref(e&(1<<hintShift-1)) * 8 }
 
-// Lines returns how many cache lines of an entry in RAM are worth prefetching.
-func (e Entry) Lines() int { return int(e>>40)%maxPrefetch + 1 }
+// Hint returns the hint of an entry in RAM.
+func (e Entry) Hint() Hint { return Hint(e >> hintShift) }
 
 // Heat returns the entry's heat.
 func (e Entry) Heat() memalloc.Heat { return memalloc.Heat(e & heatBits >> heatShift) }

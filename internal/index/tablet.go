@@ -21,9 +21,8 @@ func (p pageNumber) offset() region.Offset { return region.Offset(p) * region.Pa
 // tabletHeader is a block that lists a tablet's pages.
 type tabletHeader struct {
 	pages [maxPages]pageNumber
-	_     [region.LineSize - 8]byte // keeps writers off the lines that readers use
+	_     [region.LineSize - 4]byte // keeps writers off the lines that readers use
 	count int32                     // of slots in use
-	limit int32                     // the count at which it should grow
 }
 
 // tabletWord is a directory entry.
@@ -65,16 +64,13 @@ type tablet struct {
 }
 
 func (t *Table) tablet(w tabletWord) tablet {
-	return tablet{w, region.At[tabletHeader](t.mem, w.header())}
+	return tablet{w, region.Clamp[tabletHeader](t.mem, w.header())}
 }
 
 // bucket returns bucket i. If the tablet has been freed it returns some other line of the region.
 func (t *Table) bucket(tab tablet, i uint32) *bucket {
 	off := tab.hdr.pages[i/bucketsPerPage%maxPages].offset() + region.Offset(i%bucketsPerPage)*region.LineSize
-	if !t.mem.Holds(off, region.LineSize) {
-		off = 0
-	}
-	return region.At[bucket](t.mem, off)
+	return region.Clamp[bucket](t.mem, off)
 }
 
 // put fills the first empty slot from p's home on, and returns how far it went. The tablet must not be full.

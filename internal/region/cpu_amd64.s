@@ -1,14 +1,14 @@
 #include "textflag.h"
 
 TEXT ·prefetch(SB), NOSPLIT, $0-16
-	MOVQ addr+0(FP), AX
-	MOVQ lines+8(FP), CX
+	MOVQ from+0(FP), AX
+	MOVQ to+8(FP), CX
 
 next:
-	PREFETCHT0 (AX)
+	BYTE $0x0f; BYTE $0x0d; BYTE $0x08 // PREFETCHW (AX), which the assembler lacks
 	ADDQ $64, AX
-	DECQ CX
-	JG   next
+	CMPQ AX, CX
+	JB   next
 	RET
 
 TEXT ·Pause(SB), NOSPLIT, $0-0

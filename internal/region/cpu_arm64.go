@@ -6,11 +6,7 @@ func LoadBarrier()
 // StoreBarrier keeps earlier stores ahead of later ones.
 func StoreBarrier()
 
-// Prefetch starts loading the given number of cache lines, one or more, from off.
-// An offset outside m is harmless.
-func (m Mem) Prefetch(off Offset, lines int) { prefetch(Address(m)+uintptr(off), lines) }
-
-func prefetch(addr uintptr, lines int)
+func prefetch(from, to uintptr)
 
 // Pause tells the processor that the caller is spinning.
 func Pause()

@@ -9,14 +9,14 @@ TEXT ·StoreBarrier(SB), NOSPLIT, $0-0
 	RET
 
 TEXT ·prefetch(SB), NOSPLIT, $0-16
-	MOVD addr+0(FP), R0
-	MOVD lines+8(FP), R1
+	MOVD from+0(FP), R0
+	MOVD to+8(FP), R1
 
 next:
-	PRFM (R0), PLDL1KEEP
+	PRFM (R0), PSTL1KEEP
 	ADD  $64, R0
-	SUBS $1, R1
-	BGT  next
+	CMP  R1, R0
+	BLO  next
 	RET
 
 TEXT ·Pause(SB), NOSPLIT, $0-0

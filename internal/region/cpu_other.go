@@ -10,8 +10,7 @@ func LoadBarrier() {}
 // StoreBarrier keeps earlier stores ahead of later ones.
 func StoreBarrier() {}
 
-// Prefetch starts loading cache lines.
-func (m Mem) Prefetch(Offset, int) {}
+func prefetch(_, _ uintptr) {}
 
 // Pause tells the processor that the caller is spinning.
 func Pause() {}

@@ -40,6 +40,12 @@ func At[T any](m Mem, off Offset) *T {
 	return (*T)(unsafe.Add(unsafe.Pointer(unsafe.SliceData(m)), off))
 }
 
+// Clamp is At for an offset that may be garbage: one that is out of range gives the last T of m.
+func Clamp[T any](m Mem, off Offset) *T {
+	var v T
+	return (*T)(unsafe.Add(unsafe.Pointer(unsafe.SliceData(m)), min(off, Offset(len(m))-Offset(unsafe.Sizeof(v)))))
+}
+
 // Slice returns the n values of T at off, which must be aligned for them.
 func Slice[T any](m Mem, off Offset, n int) []T {
 	b := m.Bytes(off, n*SizeOf[T]())
@@ -68,6 +74,15 @@ func RoundUp[N ~int | ~int64 | ~uint64](n, unit N) N { return (n + unit - 1) &^ 
 //
 //go:norace
 func Peek(p *uint32) uint32 { return *p }
+
+// Prefetch starts loading size bytes at off, for writing. An offset outside m is harmless.
+func (m Mem) Prefetch(off Offset, size int) {
+	addr := Address(m) + uintptr(off)
+	prefetch(addr&^(LineSize-1), addr+uintptr(size))
+}
+
+// Prefetch starts loading the cache line at p, for writing.
+func Prefetch[T any](p *T) { prefetch(uintptr(unsafe.Pointer(p)), 0) }
 
 // Stripes is the number of values that Stripe returns.
 const Stripes = 64

@@ -1,0 +1,69 @@
+package index
+
+import (
+	"math/bits"
+
+	"github.com/swapcache/swapcache/internal/region"
+)
+
+// Witness is what a reader without a lock saw when it began.
+type Witness struct {
+	home    *bucket
+	epoch   uint64
+	control control
+}
+
+// Peek returns the first entry whose slot has the top 32 bits of h, or 0. It takes no
+// lock: neither the entry, nor anything read through it, means anything until Unchanged says so.
+//
+// A hit in a large table costs two cache misses, one here and one for the block. The
+// processor overlaps that second one with the next call's first only if few instructions
+// lie between them, which is why this is not a Cursor.
+func (t *Table) Peek(h Hash) (Entry, Witness) {
+	epoch, p := t.hdr.epoch.Load(), h.prefix()
+	tab := t.tablet(t.lookup(p))
+	i := tab.home(p)
+	b := t.bucket(tab, i)
+	w := Witness{b, epoch, b.load()}
+	for left := w.control.reach(); ; left-- {
+		if matches := b.match(p); matches != 0 {
+			return b.entries[bits.TrailingZeros32(matches)], w
+		}
+		if left == 0 {
+			return 0, w
+		}
+		i = tab.after(i, 1)
+		b = t.bucket(tab, i)
+	}
+}
+
+// Prefetch starts loading the home bucket and the lock of h, which would otherwise miss the cache one after the other.
+func (t *Table) Prefetch(h Hash) {
+	region.Prefetch(t.stripe(h.prefix()))
+	tab := t.tablet(t.lookup(h.prefix()))
+	i := tab.home(h.prefix())
+	page := pageNumber(region.Peek((*uint32)(&tab.hdr.pages[i/bucketsPerPage%maxPages])))
+	t.mem.Prefetch(page.offset()+region.Offset(i%bucketsPerPage)*region.LineSize, 1)
+}
+
+// Unchanged reports whether the slots and blocks of a hash have stayed as they were since Peek.
+func (t *Table) Unchanged(w Witness) bool {
+	region.LoadBarrier()
+	return w.home.load() == w.control && !w.control.changing() && t.hdr.epoch.Load() == w.epoch
+}
+
+// Warm raises the heat of an entry from Peek, unless that would mean waiting.
+func (t *Table) Warm(h Hash, e Entry) {
+	if !t.stripe(h.prefix()).TryLock() {
+		return
+	}
+	var c Cursor
+	c.start(t, h)
+	for found, ok := c.Next(); ok; found, ok = c.Next() {
+		if found == e {
+			c.Warm()
+			break
+		}
+	}
+	c.Unlock()
+}
