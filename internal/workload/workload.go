@@ -21,7 +21,7 @@ func Key(b []byte, i int) []byte {
 func Fill(b []byte, id uint64) []byte {
 	x, rest := mix(id)^uint64(len(b)), b
 	for ; len(rest) >= 8; rest = rest[8:] {
-		x += 0x9e3779b97f4a7c15
+		x += golden
 		binary.LittleEndian.PutUint64(rest, mix(x))
 	}
 	for i := range rest {
@@ -29,6 +29,24 @@ func Fill(b []byte, id uint64) []byte {
 	}
 	return b
 }
+
+// Verify reports whether b is what Fill would make of id.
+func Verify(b []byte, id uint64) bool {
+	x := mix(id) ^ uint64(len(b))
+	for ; len(b) >= 8; b = b[8:] {
+		if x += golden; binary.LittleEndian.Uint64(b) != mix(x) {
+			return false
+		}
+	}
+	for i := range b {
+		if b[i] != byte(mix(x+1)>>(8*i)) {
+			return false
+		}
+	}
+	return true
+}
+
+const golden = 0x9e3779b97f4a7c15
 
 func mix(x uint64) uint64 {
 	x = (x ^ x>>30) * 0xbf58476d1ce4e5b9

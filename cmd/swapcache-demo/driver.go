@@ -1,0 +1,68 @@
+package main
+
+import (
+	"errors"
+	"sync/atomic"
+	"time"
+
+	"github.com/HdrHistogram/hdrhistogram-go"
+
+	"github.com/swapcache/swapcache"
+	"github.com/swapcache/swapcache/internal/workload"
+)
+
+// cache is what the demo needs of a swapcache.Cache.
+type cache interface {
+	Set(key, value []byte) error
+	Get(dst, key []byte) ([]byte, error)
+	Stats() swapcache.Stats
+}
+
+// driver puts a load on a cache and keeps the score.
+type driver struct {
+	cache    cache
+	progress *progress
+
+	verified, mismatches atomic.Int64 // bytes, and values
+	lost                 atomic.Int64 // reads that missed a value that was stored
+
+	// Of the timed reads, which one goroutine makes.
+	ram, ssd         *hdrhistogram.Histogram // nanoseconds
+	misses, tooLarge int64
+	diskHits         int64 // as of the last one
+}
+
+func newDriver(c cache, p *progress) *driver {
+	histogram := func() *hdrhistogram.Histogram { return hdrhistogram.New(1, int64(time.Minute), 2) }
+	return &driver{cache: c, progress: p, ram: histogram(), ssd: histogram()}
+}
+
+// verify checks that a value is what workload.Fill makes of id.
+func (d *driver) verify(value []byte, id uint64) {
+	if workload.Verify(value, id) {
+		d.verified.Add(int64(len(value)))
+	} else {
+		d.mismatches.Add(1)
+	}
+}
+
+func (d *driver) startTiming() { d.diskHits = d.cache.Stats().DiskHits }
+
+// timedGet is Get, with its time put down to the tier that served it. Only the
+// cache's counters tell which that was, so no other reads may be going on.
+func (d *driver) timedGet(dst, key []byte) (value []byte, hit bool, err error) {
+	start := time.Now()
+	value, err = d.cache.Get(dst, key)
+	took := min(time.Since(start), time.Minute)
+	if errors.Is(err, swapcache.ErrNotFound) {
+		d.misses++
+		return value, false, nil
+	} else if err != nil {
+		return value, false, err
+	}
+	tier := d.ram
+	if hits := d.cache.Stats().DiskHits; hits != d.diskHits {
+		tier, d.diskHits = d.ssd, hits
+	}
+	return value, true, tier.RecordValue(int64(took))
+}

@@ -1,0 +1,140 @@
+package main
+
+import (
+	"errors"
+	"flag"
+	"fmt"
+	"io"
+	"math"
+	"os"
+	"regexp"
+	"strings"
+	"time"
+
+	"github.com/dustin/go-humanize"
+
+	"github.com/swapcache/swapcache"
+)
+
+type config struct {
+	memory, disk, data, valueSize size
+	dir, trace                    string
+	duration                      time.Duration
+	lock                          lockMode
+	hugePages, buffered, json     bool
+}
+
+func parseFlags(args []string, help io.Writer) (config, error) {
+	cfg := config{memory: 64 << 20, valueSize: 4 << 10}
+	fs := flag.NewFlagSet("swapcache-demo", flag.ContinueOnError)
+	fs.Var(&cfg.memory, "memory", "RAM limit, a `size` such as 64MiB, 64m or 1.5GB")
+	fs.Var(&cfg.disk, "disk", "disk limit, a `size`; 0 for RAM only (default: room for all the data, or 64 times -memory for a trace)")
+	fs.Var(&cfg.data, "data", "`size` of all the values together (default: 8 times -memory)")
+	fs.Var(&cfg.valueSize, "value-size", "`size` of each value")
+	fs.StringVar(&cfg.dir, "dir", os.TempDir(), "`directory` to make the temporary swap directory in")
+	fs.StringVar(&cfg.trace, "trace", "", "replay this `file` of key[,size] rows, CSV or TSV, gzipped or not; - for standard input")
+	fs.DurationVar(&cfg.duration, "duration", 15*time.Second, "how long to run; skewed reads fill what storing and verifying leave")
+	fs.Var(&cfg.lock, "lock", "`mode` of locking the RAM: off, best-effort or strict (default best-effort)")
+	fs.BoolVar(&cfg.hugePages, "hugepages", false, "use huge pages if there are any")
+	fs.BoolVar(&cfg.buffered, "buffered", false, "go through the page cache instead of direct I/O")
+	fs.BoolVar(&cfg.json, "json", false, "print the summary as JSON, and progress on standard error")
+
+	fs.SetOutput(io.Discard)
+	if err := fs.Parse(args); err != nil {
+		if errors.Is(err, flag.ErrHelp) {
+			fs.SetOutput(help)
+			fs.Usage()
+		}
+		return cfg, err
+	}
+	if fs.NArg() > 0 {
+		return cfg, fmt.Errorf("%q is not a flag; quote a size that has a space in it, and name a trace with -trace", fs.Arg(0))
+	}
+	given := map[string]bool{}
+	fs.Visit(func(f *flag.Flag) { given[f.Name] = true })
+	err := cfg.complete(given)
+	return cfg, err
+}
+
+// complete checks the flags against each other, and fills in the defaults that depend on others.
+func (c *config) complete(given map[string]bool) error {
+	if c.memory < 4<<20 {
+		return fmt.Errorf("-memory is %v; it must be 4 MiB or more", c.memory)
+	}
+	if c.disk > 0 && c.disk < 1<<20 {
+		return fmt.Errorf("-disk is %v; it must be 1 MiB or more, or 0 for RAM only", c.disk)
+	}
+	const maxDisk = 8 << 40
+	if given["trace"] {
+		for _, name := range []string{"data", "value-size", "duration"} {
+			if given[name] {
+				return fmt.Errorf("-%s does not go with -trace, which says what to store", name)
+			}
+		}
+		if c.trace == "" {
+			return errors.New("-trace names no file")
+		}
+		if !given["disk"] {
+			c.disk = min(64*c.memory, maxDisk)
+		}
+		return nil
+	}
+	if !given["data"] {
+		c.data = 8 * c.memory
+	}
+	switch largest := min(c.memory/4, 512<<20); {
+	case c.valueSize < 1 || c.valueSize > largest:
+		return fmt.Errorf("-value-size is %v; with this -memory it must be from 1 B to %v", c.valueSize, largest)
+	case c.data < c.valueSize:
+		return fmt.Errorf("-data is %v, which is less than one value of %v", c.data, c.valueSize)
+	case c.duration <= 0:
+		return fmt.Errorf("-duration is %v; it must be positive", c.duration)
+	}
+	if !given["disk"] {
+		const perRecord = 64 // key, header and checksums
+		c.disk = min(2*(c.data+c.data/c.valueSize*perRecord)+c.memory, maxDisk) &^ (1<<20 - 1)
+	}
+	return nil
+}
+
+// size is a number of bytes.
+type size int64
+
+func (s size) String() string { return humanize.IBytes(uint64(s)) }
+
+var (
+	bareUnit   = regexp.MustCompile(`(?i)[\d .][kmgt]$`)
+	strayComma = regexp.MustCompile(`,(\d{0,2}(\D|$)|\d{4})|^0?,`)
+)
+
+// Set takes MB as 1,000,000 and MiB as 1,048,576. A bare m is MiB, as it is to Docker and memcached.
+func (s *size) Set(text string) error {
+	text = strings.ReplaceAll(strings.TrimSpace(text), "_", "")
+	if strayComma.MatchString(text) {
+		return errors.New("write a fraction with a point, as in 1.5GB")
+	}
+	if bareUnit.MatchString(text) {
+		text += "i"
+	}
+	n, err := humanize.ParseBytes(text)
+	if err != nil || n > math.MaxInt64>>8 {
+		return errors.New("want a size such as 64MiB, 64m or 1.5GB")
+	}
+	*s = size(n)
+	return nil
+}
+
+type lockMode swapcache.LockMode
+
+func (m *lockMode) String() string { return "" }
+
+func (m *lockMode) Set(text string) error {
+	mode, ok := map[string]swapcache.LockMode{
+		"off": swapcache.LockOff, "besteffort": swapcache.LockBestEffort, "strict": swapcache.LockStrict,
+	}[strings.NewReplacer("-", "", "_", "", " ", "").Replace(strings.ToLower(text))]
+	if !ok {
+		return errors.New("want off, best-effort or strict")
+	}
+	*m = lockMode(mode)
+	return nil
+}

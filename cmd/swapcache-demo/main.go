@@ -1,0 +1,94 @@
+// Command swapcache-demo stores far more than its memory limit in a cache, reads it
+// back, verifies every byte, and reports what that cost. With -trace it replays a trace instead.
+//
+// It exits with 1 on a wrong or lost value or any other failure, 2 on bad usage, and 130 if interrupted.
+package main
+
+import (
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"runtime/debug"
+	"syscall"
+	"time"
+
+	"github.com/swapcache/swapcache"
+)
+
+func main() {
+	// Garbage counts in the RSS on show, and by default up to 4 MiB of it may pile up.
+	debug.SetGCPercent(25)
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGPIPE)
+	code := run(ctx, os.Args[1:], os.Stdin, os.Stdout, os.Stderr)
+	stop()
+	os.Exit(code)
+}
+
+func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.Writer) int {
+	cfg, err := parseFlags(args, stderr)
+	if errors.Is(err, flag.ErrHelp) {
+		return 0
+	} else if err != nil {
+		fmt.Fprintf(stderr, "swapcache-demo: %v (-help lists the flags)\n", err)
+		return 2
+	}
+	switch err := demo(ctx, cfg, stdin, stdout, stderr); {
+	case errors.Is(err, context.Canceled):
+		fmt.Fprintln(stderr, "swapcache-demo: interrupted")
+		return 130
+	case err != nil:
+		fmt.Fprintln(stderr, "swapcache-demo:", err)
+		return 1
+	}
+	return 0
+}
+
+func demo(ctx context.Context, cfg config, stdin io.Reader, stdout, stderr io.Writer) (err error) {
+	start := time.Now()
+	load := func(d *driver) error { return d.synthetic(ctx, cfg, start) }
+	if cfg.trace != "" {
+		t, err := openTrace(ctx, cfg.trace, stdin, stderr)
+		if err != nil {
+			return err
+		}
+		defer t.close()
+		load = func(d *driver) error { return d.replay(ctx, t) }
+	}
+
+	opts := swapcache.Options{
+		Memory: int64(cfg.memory), Disk: int64(cfg.disk), BufferedIO: cfg.buffered,
+		Lock: swapcache.LockMode(cfg.lock), HugePages: cfg.hugePages,
+	}
+	if cfg.disk > 0 {
+		var dir scratchDir
+		if dir, err = makeScratchDir(cfg.dir); err != nil {
+			return err
+		}
+		defer func() { err = errors.Join(err, dir.remove()) }()
+		if opts.Dir = dir.path; inMemory(dir.path) {
+			fmt.Fprintf(stderr, "swapcache-demo: warning: %s is on a tmpfs, so what is swapped stays in RAM; point -dir at an SSD\n", dir.path)
+		}
+	}
+	cache, err := swapcache.Open(opts)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, cache.Close()) }()
+
+	progressTo := stdout
+	if cfg.json {
+		progressTo = stderr
+	}
+	d := newDriver(cache, startProgress(progressTo, cache))
+	err = load(d)
+	d.progress.stop()
+	if err != nil {
+		return err
+	}
+	s := d.summarize(cfg, time.Since(start))
+	return errors.Join(s.write(stdout, cfg.json), s.verdict())
+}

@@ -1,0 +1,152 @@
+package main
+
+import (
+	"encoding/json"
+	"fmt"
+	"io"
+	"runtime"
+	"strings"
+	"time"
+
+	"github.com/HdrHistogram/hdrhistogram-go"
+	"github.com/dustin/go-humanize"
+
+	"github.com/swapcache/swapcache/internal/workload"
+)
+
+// summary is the result of a run. Requests, hits and misses are those of the skewed reads, or of the trace.
+type summary struct {
+	Seconds float64 `json:"seconds"`
+
+	MemoryLimit size   `json:"memory_limit_bytes"`
+	PeakRSS     size   `json:"peak_rss_bytes"`
+	GoHeap      size   `json:"go_heap_bytes"`
+	Locked      size   `json:"locked_bytes"`
+	Pages       string `json:"pages"`
+	DiskLimit   size   `json:"disk_limit_bytes"`
+	DiskUsed    size   `json:"disk_used_bytes"`
+	DirectIO    bool   `json:"direct_io"`
+
+	Entries            int64 `json:"entries"`
+	Evictions          int64 `json:"evictions"`
+	DiskErrors         int64 `json:"disk_errors"`
+	SwappedOut         size  `json:"swapped_out_bytes"`
+	ReadBack           size  `json:"disk_read_bytes"`
+	CleanWritesAvoided int64 `json:"clean_writes_avoided"`
+
+	Requests int64   `json:"requests"`
+	Hits     int64   `json:"hits"`
+	Misses   int64   `json:"misses"`
+	HitRatio float64 `json:"hit_ratio"`
+	TooLarge int64   `json:"too_large"`
+	RAM      tier    `json:"ram"`
+	SSD      tier    `json:"ssd"`
+
+	Verified   size  `json:"verified_bytes"`
+	Mismatches int64 `json:"mismatches"`
+	Lost       int64 `json:"lost"`
+}
+
+type tier struct {
+	Hits     int64         `json:"hits"`
+	HitRatio float64       `json:"hit_ratio"`
+	P50      time.Duration `json:"p50_ns"`
+	P99      time.Duration `json:"p99_ns"`
+}
+
+func (d *driver) summarize(cfg config, took time.Duration) summary {
+	stats := d.cache.Stats()
+	_, peak := workload.RSS()
+	var mem runtime.MemStats
+	runtime.ReadMemStats(&mem)
+	hits := d.ram.TotalCount() + d.ssd.TotalCount()
+	newTier := func(h *hdrhistogram.Histogram) tier {
+		return tier{h.TotalCount(), fraction(h.TotalCount(), hits+d.misses), time.Duration(h.ValueAtQuantile(50)), time.Duration(h.ValueAtQuantile(99))}
+	}
+	evicted := stats.Evictions
+	s := summary{
+		Seconds:     took.Seconds(),
+		MemoryLimit: cfg.memory, PeakRSS: size(peak), GoHeap: size(mem.HeapAlloc),
+		Locked: size(stats.Memory.Locked), Pages: string(stats.Memory.Pages),
+		DiskLimit: cfg.disk, DiskUsed: size(stats.Disk.Used), DirectIO: stats.Disk.DirectIO,
+		Entries: stats.Entries, Evictions: evicted.MemoryFull + evicted.DiskFull + evicted.IndexFull + evicted.Fault,
+		DiskErrors: stats.Swap.ReadErrors + stats.Swap.WriteErrors,
+		SwappedOut: size(stats.Swap.BytesOut), ReadBack: size(stats.Swap.BytesRead), CleanWritesAvoided: stats.Swap.CleanOut,
+		Requests: hits + d.misses, Hits: hits, Misses: d.misses, HitRatio: fraction(hits, hits+d.misses), TooLarge: d.tooLarge,
+		RAM: newTier(d.ram), SSD: newTier(d.ssd),
+		Verified: size(d.verified.Load()), Mismatches: d.mismatches.Load(),
+	}
+	if s.Evictions == 0 { // otherwise misses are to be expected
+		s.Lost = d.lost.Load()
+	}
+	return s
+}
+
+// verdict returns an error if the cache broke a promise, or the disk failed it.
+func (s summary) verdict() error {
+	switch {
+	case s.Mismatches > 0:
+		return fmt.Errorf("%s values came back wrong", count(s.Mismatches))
+	case s.Lost > 0:
+		return fmt.Errorf("%s reads missed, though nothing was evicted", count(s.Lost))
+	case s.DiskErrors > 0:
+		return fmt.Errorf("%s reads or writes of the disk failed; is it full?", count(s.DiskErrors))
+	}
+	return nil
+}
+
+func (s summary) write(w io.Writer, asJSON bool) error {
+	if asJSON {
+		enc := json.NewEncoder(w)
+		enc.SetIndent("", "  ")
+		return enc.Encode(s)
+	}
+	var b strings.Builder
+	line := func(label, format string, args ...any) {
+		fmt.Fprintf(&b, "%-21s %s\n", label, fmt.Sprintf(format, args...))
+	}
+	tierLine := func(label string, t tier) {
+		if t.Hits == 0 {
+			line(label, "0")
+			return
+		}
+		line(label, "%s (%.1f%%), p50 %v, p99 %v", count(t.Hits), 100*t.HitRatio, roundLatency(t.P50), roundLatency(t.P99))
+	}
+	b.WriteString("\n")
+	line("Memory limit", "%.1f MiB, peak RSS %.1f MiB", s.MemoryLimit.mib(), s.PeakRSS.mib())
+	line("Go heap", "%.1f MiB", s.GoHeap.mib())
+	line("Pages", "%s, %v locked", s.Pages, s.Locked)
+	switch {
+	case s.DiskLimit == 0:
+		line("Disk", "none")
+	case s.DirectIO:
+		line("Disk limit", "%v, %v used, direct I/O", s.DiskLimit, s.DiskUsed)
+	default:
+		line("Disk limit", "%v, %v used, buffered I/O", s.DiskLimit, s.DiskUsed)
+	}
+	line("Entries", "%s held, %s evicted", count(s.Entries), count(s.Evictions))
+	line("Bytes swapped", "%v out, %v read back", s.SwappedOut, s.ReadBack)
+	line("Clean writes avoided", "%s", count(s.CleanWritesAvoided))
+	line("Hit ratio", "%.1f%% of %s requests, %s misses", 100*s.HitRatio, count(s.Requests), count(s.Misses))
+	tierLine("RAM hits", s.RAM)
+	tierLine("SSD hits", s.SSD)
+	if s.TooLarge > 0 {
+		line("Not stored", "%s values larger than a quarter of the memory", count(s.TooLarge))
+	}
+	line("Verified", "%v, %s mismatches, in %.1f s", s.Verified, count(s.Mismatches), s.Seconds)
+	_, err := io.WriteString(w, b.String())
+	return err
+}
+
+func (s size) mib() float64 { return float64(s) / (1 << 20) }
+
+func count(n int64) string { return humanize.Comma(n) }
+
+// roundLatency keeps three digits.
+func roundLatency(d time.Duration) time.Duration {
+	unit := time.Nanosecond
+	for d/unit >= 1000 {
+		unit *= 10
+	}
+	return d.Round(unit)
+}
