@@ -43,8 +43,9 @@ func (c *client) get(i int) bool {
 	return ok
 }
 
-// fill sets every key once, and returns the sets per second.
-func (d dataset) fill(goroutines int) float64 {
+// fill sets every key once from two goroutines, and returns the sets per second.
+func (d dataset) fill() float64 {
+	const goroutines = 2
 	start := time.Now()
 	var wg sync.WaitGroup
 	for g := range goroutines {

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"math/rand/v2"
 	"runtime"
+	"runtime/debug"
 	"sync"
 
 	"github.com/swapcache/swapcache"
@@ -12,15 +13,17 @@ import (
 
 func benchDensity(name, _ string) ([]figure, error) {
 	const budget, valueSize = 256 * mib, 100
+	before, _ := workload.RSS()
 	s, err := openRAM(name, budget, budget/(workload.KeyLen+valueSize), workload.KeyLen)
 	if err != nil {
 		return nil, err
 	}
 	d := dataset{s, 8_000_000, valueSize}
-	rate := d.fill(2)
+	rate := d.fill()
 	held := float64(d.held())
+	debug.FreeOSMemory() // so that garbage does not count against the peers
 	rss, _ := workload.RSS()
-	runtime.GC()
+	rss -= before // the program itself, which has every peer linked in
 	var mem runtime.MemStats
 	runtime.ReadMemStats(&mem)
 	runtime.KeepAlive(s)
@@ -39,7 +42,7 @@ func benchCapacity(_, dir string) ([]figure, error) {
 		return nil, err
 	}
 	d := dataset{s, 2_400_000, 100}
-	d.fill(2)
+	d.fill()
 	lost := d.keys - d.held()
 	perEntry := float64(s.Stats().Memory.Index) / float64(d.keys)
 	for c := d.client(); s.Stats().Evictions.IndexFull == 0; {

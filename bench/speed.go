@@ -18,7 +18,7 @@ func benchRAM(name, _ string) ([]figure, error) {
 		return nil, err
 	}
 	d := dataset{s, keys, 256}
-	fill := d.fill(2)
+	fill := d.fill()
 	d.complete()
 	return []figure{
 		{"gets, Zipf 0.99 (M/s)", d.mix(2, d.zipf(), 0) / 1e6, higher},
@@ -38,7 +38,7 @@ func benchTiered(name, dir string) ([]figure, error) {
 	}
 	d := dataset{s, gib / (4 * kib), 4 * kib}
 	return []figure{
-		{"fill, 2 goroutines (k/s)", d.fill(2) / 1e3, higher},
+		{"fill, 2 goroutines (k/s)", d.fill() / 1e3, higher},
 		{"gets, Zipf 0.99, 8 goroutines (k/s)", d.mix(8, d.zipf(), 0) / 1e3, higher},
 		{"90/10, Zipf 0.99, 8 goroutines (k/s)", d.mix(8, d.zipf(), 1) / 1e3, higher},
 	}, nil
@@ -67,7 +67,7 @@ func directGets(dir string) (float64, error) {
 		return 0, errNoDirectIO
 	}
 	d := dataset{s, directKeys, 4000}
-	d.fill(2)
+	d.fill()
 	rate := d.mix(8, d.uniform(), 0)
 	stats := s.Stats()
 	return rate * float64(stats.DiskHits) / float64(stats.DiskHits+stats.RAMHits), nil

@@ -47,11 +47,12 @@ var scenarios = []scenario{
 
 func TestModel(t *testing.T) {
 	for _, sc := range scenarios {
-		t.Run(sc.name, func(t *testing.T) { sc.run(t) })
+		t.Run(sc.name, sc.run)
 	}
 }
 
 func (sc scenario) run(t *testing.T) {
+	t.Helper()
 	seed, now, fs := testkit.Seed(t), new(testkit.Clock), new(testkit.FS)
 	sc.opts.Seams.Clock, sc.opts.Seams.FS = now.Now, fs
 	s := open(t, sc.opts)

@@ -95,10 +95,10 @@ func (a *Allocator) Free(b Block) error {
 	return nil
 }
 
-// Close waits for the calls in flight, and unmaps all the blocks. A second Close returns ErrClosed.
+// Close waits for the calls in flight, and unmaps all the blocks. A second Close does nothing.
 func (a *Allocator) Close() error {
 	if !a.gate.Close() {
-		return ErrClosed
+		return nil
 	}
 	a.heap.Close()
 	return a.storage.Close()

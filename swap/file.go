@@ -75,7 +75,7 @@ func (f *File) start() error {
 	buf := f.store.buffers.get(page)
 	defer f.store.buffers.put(buf)
 	clear(buf.bytes)
-	b := append(buf.bytes[:0], magic...)
+	b := buf.bytes[:copy(buf.bytes, magic)]
 	b = binary.LittleEndian.AppendUint32(b, formatVersion)
 	b = binary.LittleEndian.AppendUint32(b, uint32(f.owner))
 	b = binary.LittleEndian.AppendUint64(b, uint64(f.store.segmentSize()))

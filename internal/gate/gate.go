@@ -80,7 +80,7 @@ func (g *Gate) Close() bool {
 	return true
 }
 
-// Release, called after Close, runs free now or else when the last callback ends.
+// Release runs free now, or else when the last callback ends. It comes after Close.
 func (g *Gate) Release(free func() error) error {
 	g.mu.Lock()
 	g.release = free

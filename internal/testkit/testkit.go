@@ -27,20 +27,20 @@ var (
 )
 
 // Seed returns the -seed flag or else a random seed, and logs it.
-func Seed(t testing.TB) uint64 {
-	t.Helper()
+func Seed(tb testing.TB) uint64 {
+	tb.Helper()
 	s := *seed
 	if s == 0 {
 		s = rand.Uint64()
 	}
-	t.Logf("seed %d (repeat with -seed %[1]d)", s)
+	tb.Logf("seed %d (repeat with -seed %[1]d)", s)
 	return s
 }
 
 // Rand returns a generator from Seed.
-func Rand(t testing.TB) *rand.Rand {
-	t.Helper()
-	return rand.New(rand.NewPCG(Seed(t), 0))
+func Rand(tb testing.TB) *rand.Rand {
+	tb.Helper()
+	return rand.New(rand.NewPCG(Seed(tb), 0))
 }
 
 // Steps scales the length of a randomized test by -soak, and down for the race detector.

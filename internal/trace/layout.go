@@ -16,6 +16,7 @@ var (
 	delimiters = []byte("\t;,| ")
 	keyName    = regexp.MustCompile(`(?i)^#?\s*((cache|obj|object)[ _-]?)?(keys?|id)$`)
 	sizeName   = regexp.MustCompile(`(?i)^((value|obj|object)[ _-]?)?(sizes?|bytes|length)([ _-]*(in )?[(\[]?(b|bytes)[)\]]?)?$`)
+	totalName  = regexp.MustCompile(`(?i)^(grand )?(total|sum):?$`)
 	excelHint  = regexp.MustCompile(`(?i)^"?sep=.?"?$`)
 	number     = regexp.MustCompile(`^\d+$`)
 )
@@ -42,7 +43,7 @@ func detectLayout(sample []line) (l layout, titles, rows []line, err error) {
 			if l.key < 0 {
 				return l, nil, nil, row.wrap(errors.New(`the header has no column named "key"`))
 			}
-			return l, sample[:i], sample[i+1:], l.checkUnits(row)
+			return l, sample[:i], sample[i+1:], l.checkSizes(row, sample[i+1:])
 		}
 		if isData(row.text) {
 			break
@@ -76,9 +77,10 @@ func asHeader(text []byte) (layout, bool) {
 	return layout{}, false
 }
 
-// checkUnits refuses a header that seems to have sizes in a column that would be passed over.
-func (l layout) checkUnits(header line) error {
-	if l.size < 0 && l.columns > 1 && (l.columns == 2 && l.key == 0 || bytes.Contains(bytes.ToLower(header.text), []byte("size"))) {
+// checkSizes refuses a header that seems to have sizes in a column that would be passed over.
+func (l layout) checkSizes(header line, rows []line) error {
+	numbers := l.key == 0 && len(rows) > 0 && hasSize(rows[0].text, l.delimiter)
+	if l.size < 0 && (numbers || bytes.Contains(bytes.ToLower(header.text), []byte("size"))) {
 		return header.wrap(errors.New(`the header has no column named "size"; name the one with sizes in bytes so, or leave only the keys`))
 	}
 	return nil

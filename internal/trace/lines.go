@@ -107,7 +107,8 @@ func scanLine(data []byte, atEOF bool) (int, []byte, error) {
 	return i + 1, data[:i], nil
 }
 
-// next returns the next line that is not blank, or io.EOF. A row of empty cells is blank.
+// next returns the next line that is not blank, or io.EOF. A row of empty cells is blank,
+// and so is the fence that comes with a table pasted from Markdown.
 func (r *lineReader) next() (line, error) {
 	// After a read error the scanner hands over a last line, which may be cut short.
 	for r.scanner.Scan() && (r.scanner.Err() == nil || len(r.scanner.Bytes()) == 0) {
@@ -116,7 +117,7 @@ func (r *lineReader) next() (line, error) {
 		if bytes.IndexByte(l.text, 0) >= 0 {
 			return line{}, l.wrap(errors.New("it has a zero byte, so this is not a text file"))
 		}
-		if len(bytes.Trim(l.text, " \t,;|\"\u00a0\x1a")) > 0 {
+		if len(bytes.Trim(l.text, " \t,;|\"\u00a0\x1a")) > 0 && !bytes.HasPrefix(l.text, []byte("```")) {
 			return l, nil
 		}
 	}

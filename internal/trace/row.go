@@ -62,6 +62,7 @@ var (
 	// One point or comma before three digits could be a decimal mark, but a size has no fraction. 1.000 could be either.
 	grouped   = regexp.MustCompile(`^[1-9]\d{0,2}([,. '\x{a0}\x{202f}’]\d{3})+$`)
 	ambiguous = regexp.MustCompile(`^[1-9]\d{0,2}\.000$`)
+	exponent  = regexp.MustCompile(`^[\d.]+[eE]\+?\d+$`)
 	noCents   = regexp.MustCompile(`[.,]00?$`)
 	nonDigits = regexp.MustCompile(`\D`)
 )
@@ -72,6 +73,9 @@ func parseSize(cell []byte) (int, error) {
 	if errors.Is(err, strconv.ErrSyntax) {
 		if ambiguous.Match(cell) {
 			return 0, fmt.Errorf("the size %q could be read in two ways; write it in plain digits", cell)
+		}
+		if f, err := strconv.ParseFloat(string(cell), 64); err == nil && exponent.Match(cell) && f == math.Trunc(f) {
+			return parseSize(strconv.AppendFloat(nil, f, 'f', 0, 64))
 		}
 		digits := noCents.ReplaceAll(bytes.TrimPrefix(cell, []byte("+")), nil)
 		if grouped.Match(digits) {

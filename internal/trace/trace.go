@@ -24,6 +24,7 @@ type Reader struct {
 	ahead  []line // read to work out the layout, and not yet returned
 	layout layout
 	cells  [][]byte
+	sum    int64 // of the sizes so far
 
 	// Titles are the lines before the table, which were passed over.
 	Titles []string
@@ -73,6 +74,10 @@ func (r *Reader) Next() (Request, error) {
 			return Request{}, l.wrap(err)
 		}
 		req, err := r.layout.request(r.cells)
+		if err == nil && r.sum > 0 && int64(req.Size) == r.sum && totalName.Match(req.Key) {
+			continue // a spreadsheet's last row
+		}
+		r.sum += int64(req.Size)
 		req.Line = l.number
 		return req, l.wrap(err)
 	}

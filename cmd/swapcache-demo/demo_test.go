@@ -1,0 +1,134 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"io"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/swapcache/swapcache"
+)
+
+// runDemo runs the command in a directory that does not exist yet, and checks that it is gone afterwards.
+func runDemo(ctx context.Context, t *testing.T, stdin io.Reader, args string) (code int, stdout, stderr string) {
+	t.Helper()
+	var out, errs bytes.Buffer
+	dir := t.TempDir()
+	code = run(ctx, append([]string{"-dir", filepath.Join(dir, "new", "dir")}, strings.Fields(args)...), stdin, &out, &errs)
+	left, err := os.ReadDir(dir)
+	require.NoError(t, err)
+	assert.Empty(t, left)
+	return code, out.String(), errs.String()
+}
+
+func runJSON(t *testing.T, stdin, args string) (s summary) {
+	t.Helper()
+	code, out, errs := runDemo(t.Context(), t, strings.NewReader(stdin), "-json "+args)
+	require.Zero(t, code, errs)
+	require.NoError(t, json.Unmarshal([]byte(out), &s))
+	return s
+}
+
+func TestDemoSwapsAndVerifies(t *testing.T) {
+	s := runJSON(t, "", "-memory 4m -duration 1s")
+	assert.EqualValues(t, 8*(4<<20)/4096, s.Entries)
+	assert.Greater(t, s.SwappedOut, size(28<<20))
+	assert.EqualValues(t, (s.Entries+s.Hits)*4096, s.Verified)
+	assert.Positive(t, s.RAM.P50)
+	assert.Positive(t, s.SSD.P50)
+	assert.Zero(t, s.Misses)
+}
+
+func TestMissesAreNoFailureWhereThereIsNoRoom(t *testing.T) {
+	code, out, _ := runDemo(t.Context(), t, nil, "-memory 4m -disk 0 -duration 100ms")
+	assert.Zero(t, code)
+	assert.Contains(t, out, "peak RSS")
+	assert.NotContains(t, out, "\x1b", "it is not on a terminal")
+}
+
+func TestTrace(t *testing.T) {
+	s := runJSON(t, "Key;Size\r\na;10\r\nb;20\r\na;10\r\nhuge;9999999\r\nb;30\r\n", "-memory 4m -trace -")
+	assert.Equal(t, []int64{5, 2, 3, 1, 30}, []int64{s.Requests, s.Hits, s.Misses, s.TooLarge, int64(s.Verified)})
+
+	code, _, errs := runDemo(t.Context(), t, strings.NewReader("a,1\n"+strings.Repeat("k", 70000)+",1\n"), "-trace -")
+	assert.Equal(t, 1, code)
+	assert.Contains(t, errs, "line 2: swapcache: too large: the key is 70000 B")
+}
+
+func TestInterruptCleansUp(t *testing.T) {
+	silent, w := io.Pipe()
+	defer w.Close()
+	for _, args := range []string{"-memory 4m -duration 1h", "-trace -"} {
+		ctx, cancel := context.WithCancel(t.Context())
+		time.AfterFunc(100*time.Millisecond, cancel)
+		code, _, _ := runDemo(ctx, t, silent, args)
+		assert.Equal(t, 130, code, args)
+	}
+}
+
+// liar spoils what a cache returns.
+type liar struct {
+	*swapcache.Cache
+	spoil func([]byte) ([]byte, error)
+}
+
+func (l liar) Get(dst, key []byte) ([]byte, error) {
+	value, err := l.Cache.Get(dst, key)
+	if err != nil || key[len(key)-1] != 7 {
+		return value, err
+	}
+	return l.spoil(value)
+}
+
+func TestBrokenPromiseFailsTheRun(t *testing.T) {
+	for _, c := range []struct {
+		want  string
+		spoil func([]byte) ([]byte, error)
+	}{
+		{"wrong", func(v []byte) ([]byte, error) { v[len(v)-1] ^= 1; return v, nil }},
+		{"wrong", func(v []byte) ([]byte, error) { return v[:0], nil }},
+		{"missed", func(v []byte) ([]byte, error) { return v[:0], swapcache.ErrNotFound }},
+	} {
+		cache, err := swapcache.Open(swapcache.Options{Memory: 4 << 20})
+		require.NoError(t, err)
+		cfg := config{data: 100 << 10, valueSize: 1001, duration: time.Millisecond}
+		d := newDriver(liar{cache, c.spoil}, startProgress(io.Discard, cache))
+		require.NoError(t, d.synthetic(t.Context(), cfg, time.Now()))
+		d.progress.stop()
+		require.ErrorContains(t, d.summarize(cfg, 0).verdict(), c.want)
+		require.NoError(t, cache.Close())
+	}
+}
+
+func TestSizes(t *testing.T) {
+	for text, want := range map[string]size{
+		"64MiB": 64 << 20, "64m": 64 << 20, "64M": 64 << 20, "64 mib": 64 << 20, "64Mi": 64 << 20, "64MB": 64e6,
+		"1.5GB": 1.5e9, "1.5g": 3 << 29, ".5k": 512, "4096": 4096, "100B": 100, "1,024KiB": 1 << 20, "1_000": 1000,
+	} {
+		var got size
+		require.NoError(t, got.Set(text), text)
+		assert.Equal(t, want, got, text)
+	}
+	for _, text := range []string{"", "lots", "-1", "1,5GB", "0,125GB", "64MiBs", "1e99", "9999PB"} {
+		require.Error(t, new(size).Set(text), text)
+	}
+}
+
+func TestBadUsageNamesTheFlag(t *testing.T) {
+	for args, want := range map[string]string{
+		"-memory 1m": "-memory", "-memory 64 MiB": `"MiB" is not a flag`, "-disk 5": "-disk", "-lock maybe": "-lock",
+		"-value-size 0": "-value-size", "-value-size 17m": "-value-size", "-data 1": "-data", "-trace x -data 1g": "-data",
+	} {
+		code, _, errs := runDemo(t.Context(), t, nil, args)
+		assert.Equal(t, 2, code, args)
+		assert.Contains(t, errs, want)
+	}
+}

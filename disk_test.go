@@ -1,0 +1,124 @@
+package swapcache
+
+import (
+	"os"
+	"path/filepath"
+	"sync/atomic"
+	"syscall"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/swapcache/swapcache/internal/seam"
+	"github.com/swapcache/swapcache/internal/testkit"
+	"github.com/swapcache/swapcache/kv"
+)
+
+const swapFile = "swapcache-0000.swap"
+
+func TestDamageCostsOnlyWhatItTouches(t *testing.T) {
+	for name, churn := range map[string]bool{"met by a read": false, "met by compaction": true} {
+		t.Run(name, func(t *testing.T) {
+			f, rng := start(t, kv.Options{Memory: 4 * MiB, Disk: 24 * MiB, BufferedIO: true}), testkit.Rand(t)
+			const keys, size, flips = 60000, 200, 200
+			f.fill(0, keys, size)
+			file, err := os.OpenFile(filepath.Join(f.dir, swapFile), os.O_RDWR, 0)
+			require.NoError(t, err)
+			defer file.Close()
+			for range flips {
+				b, off := []byte{0}, 4*KiB+rng.Int64N(8*MiB)
+				_, err := file.ReadAt(b, off)
+				require.NoError(t, err)
+				b[0] ^= 1 << rng.IntN(8)
+				_, err = file.WriteAt(b, off)
+				require.NoError(t, err)
+			}
+			if churn {
+				for range 3 * keys {
+					i := rng.IntN(keys) | 1
+					f.fill(i, i+1, size)
+				}
+				require.Positive(t, f.Stats().Swap.BytesMoved)
+			}
+			lost := keys - f.held(0, keys, size)
+			assert.Positive(t, lost)
+			assert.LessOrEqual(t, lost, flips)
+			assert.GreaterOrEqual(t, f.Stats().Evictions.Fault, int64(lost))
+		})
+	}
+}
+
+func TestTruncatedFileGivesMisses(t *testing.T) {
+	f := start(t, kv.Options{Memory: 4 * MiB, Disk: 32 * MiB})
+	f.fill(0, 1000, 3000)
+	f.flood()
+	require.NoError(t, os.Truncate(filepath.Join(f.dir, swapFile), 5000))
+	assert.Zero(t, f.held(0, 1000, 3000))
+	assert.EqualValues(t, 1000, f.Stats().Swap.ReadErrors)
+}
+
+func TestRefusedDirectIOFallsBackAndSaysSo(t *testing.T) {
+	for name, refusals := range map[string]func(op testkit.Op, writes int64) bool{
+		"at open":            func(op testkit.Op, _ int64) bool { return op == testkit.Direct },
+		"at the first write": func(op testkit.Op, _ int64) bool { return op == testkit.Write },
+		"at a later write":   func(op testkit.Op, writes int64) bool { return op == testkit.Write && writes > 3 },
+		"at a read":          func(op testkit.Op, _ int64) bool { return op == testkit.Read },
+	} {
+		t.Run(name, func(t *testing.T) {
+			f := &fixture{t: t}
+			var buffered atomic.Bool
+			var writes atomic.Int64
+			f.fs.SetHook(func(op testkit.Op, _ int) error {
+				if op == testkit.Buffered {
+					buffered.Store(true)
+				}
+				if op == testkit.Write {
+					writes.Add(1)
+				}
+				if !buffered.Load() && refusals(op, writes.Load()) {
+					return syscall.EINVAL
+				}
+				return nil
+			})
+			var err error
+			f.Cache, err = open(kv.Options{Memory: 4 * MiB, Dir: t.TempDir(), Disk: 32 * MiB, Seams: seam.Set{FS: &f.fs}})
+			require.NoError(t, err)
+			checkAtEnd(t, f.Cache)
+			f.fill(0, 3000, 3000)
+			assert.Equal(t, 3000, f.held(0, 3000, 3000))
+			assert.False(t, f.Stats().Disk.DirectIO)
+		})
+	}
+}
+
+func TestDirectory(t *testing.T) {
+	opts := Options{Memory: 4 * MiB, Dir: filepath.Join(t.TempDir(), "made", "here"), Disk: 8 * MiB}
+	ours, theirs := filepath.Join(opts.Dir, swapFile), filepath.Join(opts.Dir, "notes.swap")
+	c, err := Open(opts)
+	require.NoError(t, err)
+	require.NoError(t, os.WriteFile(theirs, []byte("not ours"), 0o600))
+	_, err = Open(opts)
+	require.ErrorContains(t, err, "in use")
+	stale, err := os.ReadFile(ours)
+	require.NoError(t, err)
+	require.NoError(t, c.Close())
+	assert.NoFileExists(t, ours)
+
+	newer := append([]byte(nil), stale...)
+	newer[8]++
+	for cause, content := range map[string][]byte{"not a swap file": []byte("somebody's data"), "format 2": newer} {
+		require.NoError(t, os.WriteFile(ours, content, 0o600))
+		_, err = Open(opts)
+		require.ErrorContains(t, err, cause)
+		after, err := os.ReadFile(ours)
+		require.NoError(t, err)
+		assert.Equal(t, content, after)
+	}
+
+	require.NoError(t, os.WriteFile(ours, stale, 0o600)) // as a crash leaves it
+	c, err = Open(opts)
+	require.NoError(t, err)
+	require.NoError(t, c.Close())
+	assert.FileExists(t, theirs)
+}

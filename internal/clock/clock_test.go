@@ -1,0 +1,43 @@
+package clock
+
+import (
+	"math"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+)
+
+func TestLongestTTLIsNotNever(t *testing.T) {
+	assert.Equal(t, Never-1, Time(5).Add(math.MaxInt64))
+}
+
+func TestNextFindsTheEarliestAlarmThatHasGoneOff(t *testing.T) {
+	var summary Alarm
+	var alarms [3]Alarm
+	for i, at := range []Time{30, 10, Never} {
+		alarms[i].Advance(at)
+		alarms[i].Advance(Never)
+		summary.Advance(at)
+	}
+	next := func(now Time) (int, bool) {
+		return Clock(func() Time { return now }).Next(&summary, len(alarms), func(i int) *Alarm { return &alarms[i] })
+	}
+	_, ok := next(9)
+	assert.False(t, ok)
+	i, ok := next(40)
+	assert.True(t, ok && i == 1)
+	alarms[1].Clear()
+	_, ok = next(20)
+	assert.False(t, ok)
+	assert.Equal(t, Time(30), summary.Time())
+}
+
+func TestForecast(t *testing.T) {
+	var f Forecast
+	f.Reset(100)
+	assert.Equal(t, Never, f.When(1))
+	for _, at := range []Time{Never, 1e6, 50, 1e3, Never - 1} {
+		f.Add(at, 10)
+	}
+	assert.Equal(t, []Time{50, 1e3, 1e6, Never - 1}, []Time{f.When(10), f.When(11), f.When(30), f.When(1000)})
+}

@@ -1,0 +1,3 @@
+package memalloc
+
+func (a *Allocator) Check() error { return a.heap.Check(func(int) error { return nil }) }
