@@ -42,13 +42,14 @@ func (m *Manager) popAny(stamp blockstack.Stamp) (blockstack.Ref, blockstack.Res
 	return 0, blockstack.None
 }
 
-// Grow is Alloc, but if m is still full it adds the run that take returns, cut
-// into blocks of blockSize. It calls take under m's lock. Where a run has room for
-// more than one block, blockSize must be the same in every call.
-func (m *Manager) Grow(blockSize int, stamp blockstack.Stamp, take func() (virtmem.Run, bool)) (blockstack.Ref, bool) {
+// Take supplies a manager with a run from its Storage. It is called under the manager's lock.
+type Take func() (virtmem.Run, bool)
+
+// Grow is Alloc, but if m is still full it adds the superblock that take returns,
+// cut into blocks of blockSize, which must be the same in every call.
+func (m *Manager) Grow(blockSize int, stamp blockstack.Stamp, take Take) (blockstack.Ref, bool) {
 	m.deque.mu.Lock()
 	defer m.deque.mu.Unlock()
-	stacks := m.set.stacks
 	for {
 		if ref, result := m.popAny(stamp); result != blockstack.None {
 			return ref, true
@@ -57,15 +58,29 @@ func (m *Manager) Grow(blockSize int, stamp blockstack.Stamp, take func() (virtm
 		if !ok {
 			return 0, false
 		}
-		stacks.Format(run, blockSize, m.label)
-		stacks.Stack(run.First).Unseal()
-		// Pop before linking, so that nobody can take a run's only block from under the caller.
-		ref, result := stacks.Pop(run.First, m.label, stamp)
+		m.format(run, blockSize)
 		m.link(run.First)
-		if result != blockstack.None {
-			return ref, true
-		}
 	}
+}
+
+// Add adds the run that take returns as one block of blockSize, and returns that block.
+// A manager of such blocks is not for Alloc or Grow: one that is being freed may be of any size.
+func (m *Manager) Add(blockSize int, stamp blockstack.Stamp, take Take) (blockstack.Ref, bool) {
+	m.deque.mu.Lock()
+	defer m.deque.mu.Unlock()
+	run, ok := take()
+	if !ok {
+		return 0, false
+	}
+	m.format(run, blockSize)
+	ref, _ := m.set.stacks.Pop(run.First, m.label, stamp)
+	m.link(run.First)
+	return ref, true
+}
+
+func (m *Manager) format(run virtmem.Run, blockSize int) {
+	m.set.stacks.Format(run, blockSize, m.label)
+	m.set.stacks.Stack(run.First).Unseal()
 }
 
 // Sparsest returns the superblock with the fewest blocks in use, if the others

@@ -162,16 +162,22 @@ func (q *search) promote(ticket swap.Ticket, key, value []byte, expiry clock.Tim
 	s.heap.Unpin(ref)
 }
 
-// swapIn makes a pinned copy of a record the entry's clean block, if the record is still the entry's. The pin stays.
+// swapIn makes a pinned copy of a record the entry's block, if the record is still the entry's. The pin stays.
 func (q *search) swapIn(ticket swap.Ticket, ref blockstack.Ref) {
 	s := q.kind.store
 	e := s.entry(ref)
 	e.setHome(ticket.Loc)
 	if q.revisit(ticket) {
 		s.blocks.Pin(ref)
+		if s.disk.Cramped() {
+			ref |= blockstack.Dirty
+		}
 		s.blocks.Activate(ref)
 		s.heap.NoteExpiry(ref, e.expiry())
 		q.cursor.Set(s.slot(ref))
+		if ref.Is(blockstack.Dirty) {
+			s.disk.Free(ticket.Loc)
+		}
 		s.count(promotions)
 	}
 	q.unlock()

@@ -69,6 +69,10 @@ func (k *Kind) set(key, value []byte, expiry clock.Time) error {
 			return nil
 		}
 		if !found && q.cursor.Full() {
+			if ref != 0 { // its pin could be what keeps the index from growing
+				s.heap.Unpin(ref)
+				ref = 0
+			}
 			k.makeSlot(&q)
 			continue
 		}
@@ -135,13 +139,13 @@ func (k *Kind) unlockAndResize(q *search) {
 	}
 }
 
-// makeSlot works towards a free slot in q's full tablet: by growing it, then by
-// dropping expired entries, and last by evicting one. It unlocks q.
+// makeSlot works towards a free slot in q's full tablet: by growing it, by shrinking
+// others, by dropping expired entries, and last by evicting one. It unlocks q.
 func (k *Kind) makeSlot(q *search) {
 	s := k.store
 	grow := q.cursor.WantsResize()
 	q.unlock()
-	if grow && k.index.Resize(q.hash, true) || s.heap.Expire() {
+	if grow && k.index.Resize(q.hash, true) || s.pool.Trim() || s.heap.Expire() {
 		return
 	}
 	q.lock()

@@ -54,6 +54,8 @@ func floorPow2(n int) int {
 
 func (c *classes) count() int { return len(c.sizes) + 1 }
 
+func (c *classes) isRun(class int) bool { return class == len(c.sizes) }
+
 func (c *classes) of(size int) int {
 	if i := (size + 7) / 8; i < len(c.small) {
 		return int(c.small[i])
@@ -64,7 +66,7 @@ func (c *classes) of(size int) int {
 
 // shape returns the size of the block that holds size bytes, and the superblocks that it is cut from.
 func (c *classes) shape(size int) (blockSize, runLen int) {
-	if class := c.of(size); class < len(c.sizes) {
+	if class := c.of(size); !c.isRun(class) {
 		return c.sizes[class], 1
 	}
 	runLen = (region.RoundUp(size, 8) + 8 + c.superblock - 1) / c.superblock

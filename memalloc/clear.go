@@ -9,43 +9,45 @@ import (
 	"github.com/swapcache/swapcache/virtmem"
 )
 
-const (
-	clearPasses = 4  // over one stretch, before its pins count as lasting
-	clearTries  = 16 // stretches, before the caller lets go of the duty and waits
-)
+// clearPasses is how often a stretch is gone over before its pins count as lasting.
+const clearPasses = 4
 
 // allocByClearing allocates a run where there is enough free memory, but not in the right place.
 func (h *Heap) allocByClearing(size int, area Area, runLen int) (blockstack.Ref, bool) {
 	defer h.storage.Fence(virtmem.Run{})
-	var pinned [clearTries]virtmem.Superblock
-	for try := range clearTries {
-		stretch, ok := h.cheapestStretch(runLen, area == Resident, pinned[:try])
+	e := &h.eviction
+	clear(e.stayed)
+	for {
+		stretch, ok := e.cheapestStretch(runLen, area)
 		if !ok {
-			break
+			return 0, false
 		}
 		h.storage.Fence(stretch)
-		if pinned[try], ok = h.eviction.clear(stretch); ok {
+		stayed, ok := e.clear(stretch)
+		if ok {
 			return h.growFor(h.manager(size, area), size, area, func(int) (virtmem.Run, bool) { return h.storage.TakeFenced() })
 		}
+		e.stayed[stayed] = true
 	}
-	return 0, false
 }
 
-// cheapestStretch returns the n adjacent superblocks with the least in them to
-// move, or the lowest that can be emptied at all.
-func (h *Heap) cheapestStretch(n int, lowest bool, avoid []virtmem.Superblock) (best virtmem.Run, ok bool) {
-	if h.eviction.costs == nil {
-		h.eviction.costs = make([]uint32, len(h.tenures))
-	}
-	costs := h.eviction.costs
+// cheapestStretch returns the n adjacent superblocks with the least in them to move.
+// For Resident blocks it takes the lowest that displaces no run, and never one from the top,
+// which is kept for the largest run.
+func (e *Eviction) cheapestStretch(n int, area Area) (best virtmem.Run, ok bool) {
+	costs := e.costs
 	for i := 0; i < len(costs); {
-		sb := virtmem.Superblock(i)
-		cost, runLen := h.costOfMoving(sb)
-		for end := min(i+runLen, len(costs)); i < end; i++ {
-			if costs[i] = cost; slices.Contains(avoid, virtmem.Superblock(i)) {
-				costs[i] = immovable
-			}
+		cost, runLen := e.heap.costOfMoving(virtmem.Superblock(i))
+		end := min(i+runLen, len(costs))
+		if slices.Contains(e.stayed[i:end], true) {
+			cost = immovable
 		}
+		for ; i < end; i++ {
+			costs[i] = cost
+		}
+	}
+	if area == Resident {
+		costs = costs[:e.heap.maxResident()]
 	}
 	sum, least := uint64(0), uint64(immovable)
 	for i, cost := range costs {
@@ -54,7 +56,7 @@ func (h *Heap) cheapestStretch(n int, lowest bool, avoid []virtmem.Superblock) (
 		}
 		if i >= n-1 && sum < least {
 			best, least, ok = virtmem.Run{First: virtmem.Superblock(i + 1 - n), Len: uint32(n)}, sum, true
-			if lowest {
+			if area == Resident && sum <= uint64(n)*fullCost {
 				break
 			}
 		}
@@ -62,7 +64,10 @@ func (h *Heap) cheapestStretch(n int, lowest bool, avoid []virtmem.Superblock) (
 	return best, ok
 }
 
-const immovable = math.MaxUint32
+const (
+	fullCost  = 16 // of a superblock that is full of small blocks
+	immovable = math.MaxUint32
+)
 
 // costOfMoving returns the length of the run that sb heads, and the cost of emptying each of its superblocks.
 func (h *Heap) costOfMoving(sb virtmem.Superblock) (cost uint32, runLen int) {
@@ -74,9 +79,9 @@ func (h *Heap) costOfMoving(sb virtmem.Superblock) (cost uint32, runLen int) {
 		return immovable, p.runLen()
 	case stack.Blocks() == 1:
 		// The longer a run, the likelier that it has nowhere to go but out.
-		return uint32(16 * min(p.runLen(), 64)), p.runLen()
+		return uint32(fullCost * min(p.runLen(), 64)), p.runLen()
 	}
-	return uint32(1 + 16*stack.Used()/max(stack.Blocks(), 1)), 1
+	return uint32(1 + (fullCost-1)*stack.Used()/max(stack.Blocks(), 1)), 1
 }
 
 // clear empties a fenced stretch. If it cannot, it returns a superblock that stayed.

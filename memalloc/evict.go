@@ -46,6 +46,7 @@ type Eviction struct {
 	records  []swap.Record
 	forecast clock.Forecast
 	costs    []uint32 // of emptying each superblock
+	stayed   []bool   // which superblocks would not empty
 }
 
 type victim struct {
@@ -105,15 +106,11 @@ func (e *Eviction) move(ref blockstack.Ref, area Area, stamp blockstack.Stamp) (
 	h := e.heap
 	old := h.blocks.Bytes(ref)
 	m := h.manager(len(old), area)
-	moved, result := m.Alloc(stamp)
-	ok := result != blockstack.None
-	if !ok {
-		moved, ok = h.growFrom(m, len(old), area, stamp, func(n int) (virtmem.Run, bool) {
-			run, ok := h.storage.Take(n, 0)
-			e.gain -= int(run.Len)
-			return run, ok
-		})
-	}
+	moved, ok := h.growFrom(m, len(old), area, stamp, func(n int) (virtmem.Run, bool) {
+		run, ok := h.storage.Take(n, 0)
+		e.gain -= int(run.Len)
+		return run, ok
+	})
 	if ok {
 		copy(h.blocks.Bytes(moved), old)
 		h.blocks.Activate(moved | h.blocks.Tagged(ref)&blockstack.Dirty)
@@ -243,7 +240,7 @@ func (e *Eviction) write(batch []outgoing) {
 // It returns false if there is none.
 func (e *Eviction) sweep() bool {
 	h := e.heap
-	i, ok := h.time.Next(&h.hdr.expiry, len(h.tenures), func(i int) *clock.Alarm { return &h.tenures[i].expiry })
+	i, ok := h.clock.Next(&h.hdr.expiry, len(h.tenures), func(i int) *clock.Alarm { return &h.tenures[i].expiry })
 	if !ok {
 		return false
 	}
@@ -252,7 +249,7 @@ func (e *Eviction) sweep() bool {
 		return false // it is on its way out
 	}
 	h.tenures[sb].expiry.Clear()
-	e.forecast.Reset(h.time())
+	e.forecast.Reset(h.clock())
 	for ref := range h.prefetched(sb) {
 		e.forecast.Add(h.opts.Tenant.Expire(ref), 1)
 	}

@@ -3,7 +3,9 @@ package memalloc
 import (
 	"errors"
 	"fmt"
+	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/swapcache/swapcache/blockmgr"
 	"github.com/swapcache/swapcache/blockstack"
@@ -65,18 +67,22 @@ type Heap struct {
 	hdr      *heapHeader
 	tenures  []tenure
 	opts     HeapOptions
-	time     clock.Clock
+	clock    clock.Clock
 
 	spare    int // free superblocks that only moves may take
 	duty     *lock.Duty
 	eviction Eviction // guarded by duty
-	swapper  *swapper // nil without a disk
+	// Callers that need runs wait in line, so that a stream of others cannot keep one waiting.
+	line   sync.Mutex
+	served time.Time // when the line last moved; guarded by line
+
+	swapper *swapper // nil without a disk
 }
 
 // NewHeap takes all of storage that is not yet reserved.
 func NewHeap(storage *virtmem.Storage, opts HeapOptions) (*Heap, error) {
 	h := &Heap{
-		storage: storage, mem: storage.Bytes(), opts: opts, time: storage.Seams().Clock,
+		storage: storage, mem: storage.Bytes(), opts: opts, clock: storage.Seams().Clock,
 		classes: newClasses(storage.SuperblockSize(), storage.Len()),
 	}
 	h.lanes.init(storage.Info().Size)
@@ -94,6 +100,7 @@ func NewHeap(storage *virtmem.Storage, opts HeapOptions) (*Heap, error) {
 	h.eviction.heap = h
 	if opts.Tenant != nil {
 		h.spare = 2 // a victim's blocks may move to both Main and Probation
+		h.eviction.costs, h.eviction.stayed = make([]uint32, storage.Len()), make([]bool, storage.Len())
 		if opts.Swap != nil {
 			h.eviction.outgoing = make([]outgoing, 0, maxBatch)
 			h.eviction.records = make([]swap.Record, 0, maxBatch)
@@ -126,10 +133,13 @@ func (h *Heap) manager(size int, area Area) *blockmgr.Manager {
 // pop allocates from a superblock that has room. If there is none, it returns the manager to grow.
 func (h *Heap) pop(size int, area Area) (blockstack.Ref, *blockmgr.Manager) {
 	class := h.classes.of(size)
-	if area == Probation && class < laneClasses && h.lanes.usable > 1 {
+	if area == Probation && class < min(laneClasses, len(h.classes.sizes)) && h.lanes.usable > 1 {
 		return h.popInLane(class)
 	}
 	m := h.managerOf(class, area)
+	if h.classes.isRun(class) {
+		return 0, m
+	}
 	if ref, result := m.Alloc(h.now()); result != blockstack.None {
 		return ref, nil
 	}
@@ -154,6 +164,15 @@ func (h *Heap) TryAlloc(size int, area Area) (blockstack.Ref, bool) {
 // Alloc returns a block of size bytes or more, making room if it must. It may
 // call the Tenant, so the caller must hold none of the Tenant's locks.
 func (h *Heap) Alloc(size int, area Area) (blockstack.Ref, error) {
+	return h.alloc(size, area, patience)
+}
+
+// AllocUnlessPinned is Alloc for a caller that can do without: it does not wait for pins to be dropped.
+func (h *Heap) AllocUnlessPinned(size int, area Area) (blockstack.Ref, error) {
+	return h.alloc(size, area, 0)
+}
+
+func (h *Heap) alloc(size int, area Area, patience time.Duration) (blockstack.Ref, error) {
 	if size < 1 {
 		return 0, fmt.Errorf("memalloc: allocate %d B: the size must be 1 or more", size)
 	}
@@ -162,7 +181,7 @@ func (h *Heap) Alloc(size int, area Area) (blockstack.Ref, error) {
 			return ref, nil
 		}
 		if h.opts.Tenant != nil {
-			return h.allocUnderPressure(size, area)
+			return h.allocUnderPressure(size, area, patience)
 		}
 		h.releaseEmpty()
 		if ref, ok := h.TryAlloc(size, area); ok {
@@ -197,13 +216,17 @@ func (h *Heap) growFor(m *blockmgr.Manager, size int, area Area, take func(n int
 
 func (h *Heap) growFrom(m *blockmgr.Manager, size int, area Area, stamp blockstack.Stamp, take func(n int) (virtmem.Run, bool)) (blockstack.Ref, bool) {
 	blockSize, runLen := h.classes.shape(size)
-	return m.Grow(blockSize, stamp, func() (virtmem.Run, bool) {
+	enrol := func() (virtmem.Run, bool) {
 		run, ok := take(runLen)
 		if ok {
 			h.beginTenure(run, area)
 		}
 		return run, ok
-	})
+	}
+	if h.classes.isRun(h.classes.of(size)) {
+		return m.Add(blockSize, stamp, enrol)
+	}
+	return m.Grow(blockSize, stamp, enrol)
 }
 
 // releaseEmpty gives back the empty superblocks that managers keep at their heads.

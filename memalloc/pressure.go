@@ -11,20 +11,33 @@ import (
 // wait for ever, because its own caller may hold the pins.
 const patience = 2 * time.Second
 
-func (h *Heap) allocUnderPressure(size int, area Area) (blockstack.Ref, error) {
+func (h *Heap) allocUnderPressure(size int, area Area, patience time.Duration) (blockstack.Ref, error) {
 	_, runLen := h.classes.shape(size)
-	var waited time.Duration
-	for pause := 50 * time.Microsecond; waited < patience; pause = min(2*pause, 20*time.Millisecond) {
-		if area == Resident && int(h.hdr.resident.Load())+runLen > h.maxResident() {
-			return 0, h.errFull(size, "the index has all the memory that it may; raise Memory")
+	if area == Resident && int(h.hdr.resident.Load())+runLen > h.maxResident() {
+		return 0, h.errFull(size, "the index has all the memory that it may; raise Memory")
+	}
+	since, inLine := time.Now(), runLen > 1 && area != Resident
+	if inLine {
+		h.line.Lock()
+		defer h.line.Unlock()
+		if h.served.After(since) {
+			since = h.served
 		}
+	}
+	for tries := 1; ; tries++ {
+		began := time.Now()
 		if ref, ok := h.makeRoomFor(size, area, runLen); ok {
+			if inLine {
+				h.served = time.Now()
+			}
 			return ref, nil
 		}
-		time.Sleep(pause)
-		waited += pause
+		// Going by when the try began, and by their number, lets neither a slow disk nor a stopped process use up the patience.
+		if patience == 0 || began.Sub(since) > patience && tries > 8 {
+			return 0, h.errFull(size, "blocks that are being read or written are in the way")
+		}
+		time.Sleep(time.Duration(min(tries*tries, 100)) * 100 * time.Microsecond)
 	}
-	return 0, h.errFull(size, "blocks that are being read or written are in the way")
 }
 
 func (h *Heap) makeRoomFor(size int, area Area, runLen int) (blockstack.Ref, bool) {

@@ -39,8 +39,9 @@ func (s *Store) Create(owner Owner) (*File, error) {
 		return nil, fmt.Errorf("swap: owner %d: the highest is %d", owner, MaxOwners-1)
 	}
 	// Each file costs a header page, and about as much again in the file system's tables.
-	if int64(len(s.files)+2)*2*page > s.overhead() {
-		return nil, fmt.Errorf("%w for more than %d files: raise the cap", ErrNoRoom, len(s.files))
+	// It also keeps a segment open, and those must stay a small share.
+	if int64(len(s.files)+2)*2*page > s.overhead() || len(s.files) >= len(s.segments)/4 {
+		return nil, fmt.Errorf("%w for more than %d files", ErrNoRoom, len(s.files))
 	}
 	f := &File{store: s, owner: owner, path: filepath.Join(s.opts.Dir, fmt.Sprintf(namePattern, owner))}
 	var err error

@@ -47,17 +47,26 @@ func (s *Store) makeRoom(owner Owner, size int64) error {
 // emptiest returns the segment with the most dead space, if it is worth compacting and there is room to.
 func (s *Store) emptiest() (best segmentID, ok bool) {
 	// A sixteenth bounds the bytes copied for each one gained.
-	fewest := s.segmentSize() - max(s.segmentSize()/16, 2*page) + 1
+	most := max(s.segmentSize()/16, 2*page) - 1
+	dense := s.live() >= (int64(len(s.segments))-s.hdr.free.Load()-1)<<s.shift/8*7
 	for i := range s.segments {
 		g := &s.segments[i]
 		live := g.live.Load()
-		if live == 0 || live >= fewest || g.open {
+		dead := s.segmentSize() - live
+		if g.leadEvicted {
+			dead -= int64(g.lead) * 8
+		}
+		if live == 0 || dead <= most || g.open {
 			continue
 		}
-		// Records that run in or out have to be copied whole.
-		copied := live + s.outside(Loc(g.in.Load()), segmentID(i)) + s.outside(Loc(g.out.Load()), segmentID(i))
-		if copied+copied/16+page <= s.room(g.owner) {
-			best, fewest, ok = segmentID(i), live, true
+		// Records that run in or out are copied whole, which leaves dead space next door.
+		// That is a step towards freeing more only if there is plenty to free.
+		outside := s.outside(Loc(g.in.Load()), segmentID(i)) + s.outside(Loc(g.out.Load()), segmentID(i))
+		if dense {
+			dead -= outside
+		}
+		if copied := live + outside; dead > most && copied+copied/16+page <= s.room(g.owner) {
+			best, most, ok = segmentID(i), dead, true
 		}
 	}
 	return best, ok
@@ -132,6 +141,11 @@ func (s *Store) evictOldest() {
 		return
 	}
 	for r := range s.held(oldest) {
+		for id := range s.parts(r.loc) {
+			if g := &s.segments[id]; Loc(g.in.Load()) == r.loc {
+				g.leadEvicted = true
+			}
+		}
 		s.keeper.Evict(s.segments[oldest].owner, r.key, r.loc)
 	}
 	s.loseRest(oldest)

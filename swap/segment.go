@@ -27,6 +27,8 @@ type segment struct {
 	owner      Owner
 	blocksOf   Owner // whose file has blocks here, once it is used
 	open, used bool
+	// leadEvicted says that the lead died by eviction. Compacting for that would only put off this segment's own.
+	leadEvicted bool
 }
 
 func (g *segment) generation() generation { return generation(g.gen.Load()) }
@@ -113,7 +115,7 @@ func (s *Store) openSegment(f *File) (id segmentID, err error) {
 	g.live.Store(1)
 	g.gen.Store(s.hdr.gen.Add(1))
 	g.expiry.Clear()
-	g.written, g.lead, g.owner, g.open = 0, 0, f.owner, true
+	g.written, g.lead, g.owner, g.open, g.leadEvicted = 0, 0, f.owner, true, false
 	s.tails[f.owner] = id + 1
 	return id, s.takeBlocks(id)
 }
@@ -138,6 +140,23 @@ func (s *Store) closeSegment(id segmentID) {
 	g := &s.segments[id]
 	g.open, s.tails[g.owner] = false, 0
 	s.subtract(g, 1)
+}
+
+// live returns the bytes of all live records.
+func (s *Store) live() (size int64) {
+	for i := range s.segments[:s.hdr.used.Load()] {
+		size += s.segments[i].live.Load() &^ 1
+	}
+	return size
+}
+
+// Cramped reports whether records that are also in memory should be freed, because the
+// disk is small beside the memory and might soon have to evict others to hold them.
+func (s *Store) Cramped() bool { return s.hdr.cramped.Load() }
+
+func (s *Store) noteCramped() {
+	size := int64(len(s.segments)) << s.shift
+	s.hdr.cramped.Store(s.memory >= size/8 && s.live()+s.memory > size/8*7)
 }
 
 // room returns how many bytes owner can append before a segment must be reclaimed.

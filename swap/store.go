@@ -52,6 +52,7 @@ type header struct {
 	gen        atomic.Uint64 // the latest generation
 	free, used atomic.Int64  // segments
 	expiry     clock.Alarm   // no later than any segment's
+	cramped    atomic.Bool
 
 	bytesWritten, bytesMoved atomic.Int64
 	readErrors, writeErrors  atomic.Int64
@@ -66,6 +67,7 @@ type Store struct {
 	now      clock.Clock
 	keeper   Keeper
 	dirLock  io.Closer
+	memory   int64 // the size of the Storage
 	shift    int
 	hdr      *header
 	segments []segment
@@ -91,10 +93,10 @@ func Open(storage *virtmem.Storage, opts Options, keeper Keeper) (*Store, error)
 	}
 	memory := storage.Info().Size
 	s := &Store{
-		opts: opts, fs: storage.Seams().FS, now: storage.Seams().Clock, keeper: keeper,
+		opts: opts, fs: storage.Seams().FS, now: storage.Seams().Clock, keeper: keeper, memory: memory,
 		shift: segmentShift(opts.Size, memory), moves: make([]move, 0, 2048), files: map[Owner]*File{},
 	}
-	if err := s.reserve(storage, memory); err != nil {
+	if err := s.reserve(storage); err != nil {
 		return nil, err
 	}
 	s.hdr.gen.Store(rand.Uint64() >> 1)
@@ -113,9 +115,9 @@ func Open(storage *virtmem.Storage, opts Options, keeper Keeper) (*Store, error)
 // overhead is the part of the cap that is kept for file headers and the file system's own blocks.
 func (s *Store) overhead() int64 { return region.RoundUp(s.opts.Size/256+32<<10, page) }
 
-func (s *Store) reserve(storage *virtmem.Storage, memory int64) error {
+func (s *Store) reserve(storage *virtmem.Storage) error {
 	share := func(divisor, least, most int64) int {
-		return int(region.RoundUp(min(max(memory/divisor, least), most), page))
+		return int(region.RoundUp(min(max(s.memory/divisor, least), most), page))
 	}
 	var errs [6]error
 	var hdr []header
@@ -139,6 +141,7 @@ func (s *Store) BatchSize() int { return int(min(int64(len(s.log.buf)), s.opts.S
 func (s *Store) Stats() Stats {
 	stats := Stats{
 		Used:         s.hdr.used.Load() << s.shift,
+		Live:         s.live(),
 		Buffers:      int64(len(s.log.buf) + len(s.scanner.buf) + len(s.buffers.mem)),
 		Direct:       !s.opts.Buffered,
 		BytesWritten: s.hdr.bytesWritten.Load(),
@@ -146,9 +149,6 @@ func (s *Store) Stats() Stats {
 		BytesMoved:   s.hdr.bytesMoved.Load(),
 		ReadErrors:   s.hdr.readErrors.Load(),
 		WriteErrors:  s.hdr.writeErrors.Load(),
-	}
-	for i := range s.segments[:s.hdr.used.Load()] {
-		stats.Live += s.segments[i].live.Load() &^ 1
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -46,6 +46,7 @@ func (s *Store) Write(owner Owner, records []Record) error {
 			s.Free(r.Loc)
 		}
 	}
+	s.noteCramped()
 	return err
 }
 

@@ -46,8 +46,8 @@ type Forecast struct {
 	now Time
 	// Bands of time left, four to each doubling.
 	bands [64 * 4]struct {
-		bytes  int64
-		latest Time
+		bytes            int64
+		earliest, latest Time
 	}
 }
 
@@ -62,21 +62,26 @@ func (f *Forecast) Add(t Time, size int64) {
 	left := uint64(max(t-f.now, 4))
 	shift := bits.Len64(left) - 3
 	band := &f.bands[shift*4+int(left>>shift&3)]
+	if band.bytes == 0 || t < band.earliest {
+		band.earliest = t
+	}
 	band.bytes += size
 	band.latest = max(band.latest, t)
 }
 
-// When returns a time by which size bytes will have expired, or else all that ever will.
+// When returns a time no later than when size bytes will have expired, or else when all will
+// that ever do. A sweep that comes early makes a finer forecast, since less time is left.
 func (f *Forecast) When(size int64) Time {
 	when := Never
-	for _, band := range f.bands {
+	for i := range f.bands {
+		band := &f.bands[i]
 		if band.bytes == 0 {
 			continue
 		}
-		when = band.latest
 		if size -= band.bytes; size <= 0 {
-			break
+			return band.earliest
 		}
+		when = band.latest
 	}
 	return when
 }

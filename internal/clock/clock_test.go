@@ -36,7 +36,7 @@ func TestForecast(t *testing.T) {
 	var f Forecast
 	f.Reset(100)
 	assert.Equal(t, Never, f.When(1))
-	for _, at := range []Time{Never, 1e6, 50, 1e3, Never - 1} {
+	for _, at := range []Time{Never, 1e6 + 9, 1e6, 50, 1e3, Never - 1} {
 		f.Add(at, 10)
 	}
 	assert.Equal(t, []Time{50, 1e3, 1e6, Never - 1}, []Time{f.When(10), f.When(11), f.When(30), f.When(1000)})

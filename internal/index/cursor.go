@@ -97,7 +97,9 @@ func (c *Cursor) Remove() {
 	c.home.begin()
 	c.at.prefixes[c.slot] = 0
 	t.end(c.home, t.reach(tab, tab.home(p), c.distance))
-	tab.hdr.count--
+	if tab.hdr.count--; int(tab.hdr.count) < tab.pages()*emptyLoad && tab.pages() > 1 && !t.pool.hdr.sparse.Load() {
+		t.pool.hdr.sparse.Store(true)
+	}
 	t.stripe(p).count.Add(-1)
 	if wasFull {
 		t.pullBack(tab, hole, c.slot)

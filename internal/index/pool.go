@@ -18,8 +18,9 @@ const depthLimit = 18
 
 // PoolHeader is a Pool's state in the region.
 type PoolHeader struct {
-	duty  lock.Mutex   // held to make or resize a tablet
-	pages atomic.Int64 // in use
+	duty   lock.Mutex   // held to make or resize a tablet
+	pages  atomic.Int64 // in use
+	sparse atomic.Bool  // some tablet may be worth shrinking
 }
 
 // Pool is the memory that tables share: Resident blocks of a heap.
@@ -30,7 +31,10 @@ type Pool struct {
 	duty     *lock.Duty
 	budget   int // pages
 	maxDepth int
-	tables   []*Table // guarded by duty
+
+	// Guarded by duty.
+	tables  []*Table
+	blocked bool // a wait for pins was in vain, so until a tablet grows nobody waits again
 }
 
 // NewPool returns a Pool that may take all the Resident memory of heap.
@@ -47,8 +51,13 @@ func NewPool(storage *virtmem.Storage, heap *memalloc.Heap, hdr *PoolHeader) *Po
 }
 
 // alloc returns a zeroed, active block.
-func (p *Pool) alloc(size int) (blockstack.Ref, error) {
-	ref, err := p.heap.Alloc(size, memalloc.Resident)
+func (p *Pool) alloc(size int, wait bool) (ref blockstack.Ref, err error) {
+	if wait && !p.blocked {
+		ref, err = p.heap.Alloc(size, memalloc.Resident)
+		p.blocked = err != nil
+	} else {
+		ref, err = p.heap.AllocUnlessPinned(size, memalloc.Resident)
+	}
 	if err == nil {
 		clear(p.mem.Bytes(ref.Offset(), size))
 		p.heap.Blocks().Activate(ref)
@@ -58,6 +67,23 @@ func (p *Pool) alloc(size int) (blockstack.Ref, error) {
 
 func (p *Pool) forget(t *Table) {
 	p.tables = slices.DeleteFunc(p.tables, func(other *Table) bool { return other == t })
+}
+
+// Trim shrinks the tablets that have emptied without their table's user noticing, as
+// they do when entries expire. It reports whether that freed any pages.
+func (p *Pool) Trim() bool {
+	if !p.hdr.sparse.Swap(false) {
+		return false
+	}
+	p.duty.Lock()
+	defer p.duty.Unlock()
+	before := p.hdr.pages.Load()
+	for _, t := range p.tables {
+		for i := range t.tablets(0, len(t.dir)) {
+			t.resize(prefix(uint64(i)<<t.dirShift), false, false)
+		}
+	}
+	return p.hdr.pages.Load() < before
 }
 
 // shrink gives the heap back the superblocks that freed pages add up to.

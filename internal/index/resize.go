@@ -42,22 +42,25 @@ func (p *Pool) plan(tab tablet) int {
 }
 
 // Resize rebuilds the tablet of h at the size that it should have. Unless wait
-// is set, it leaves that to later if another tablet is being rebuilt. It may make the heap
-// swap, so the caller must hold no stripe. It returns false if it could not get the memory.
+// is set, it leaves that to later if another tablet is being rebuilt or pins are in the way.
+// It may make the heap swap, so the caller must hold no stripe. It returns false if it could not get the memory.
 func (t *Table) Resize(h Hash, wait bool) bool {
-	pool, p := t.pool, h.prefix()
 	if wait {
-		pool.duty.Lock()
-	} else if !pool.duty.TryLock() {
+		t.pool.duty.Lock()
+	} else if !t.pool.duty.TryLock() {
 		return true
 	}
-	defer pool.duty.Unlock()
+	defer t.pool.duty.Unlock()
+	return t.resize(h.prefix(), true, wait)
+}
 
+func (t *Table) resize(p prefix, mayGrow, wait bool) bool {
+	pool := t.pool
 	t.stripe(p).Lock()
 	old := t.tablet(t.lookup(p))
 	pages := pool.plan(old)
 	t.stripe(p).Unlock()
-	if pages == old.pages() {
+	if pages == old.pages() || pages > old.pages() && !mayGrow {
 		return true
 	}
 
@@ -68,7 +71,7 @@ func (t *Table) Resize(h Hash, wait bool) bool {
 	}
 	for i := range parts {
 		var err error
-		if parts[i], err = t.newTablet(pages, depth); err != nil {
+		if parts[i], err = t.newTablet(pages, depth, wait); err != nil {
 			t.freeTablet(parts[:i]...)
 			return false
 		}
@@ -80,6 +83,8 @@ func (t *Table) Resize(h Hash, wait bool) bool {
 	t.freeTablet(old)
 	if len(parts)*pages < old.pages() {
 		pool.shrink()
+	} else {
+		pool.blocked = false
 	}
 	return true
 }
@@ -110,15 +115,15 @@ func (t *Table) replace(p prefix, old tablet, parts []tablet) bool {
 	return true
 }
 
-func (t *Table) newTablet(pages, depth int) (tablet, error) {
+func (t *Table) newTablet(pages, depth int, wait bool) (tablet, error) {
 	pool := t.pool
-	ref, err := pool.alloc(region.SizeOf[tabletHeader]())
+	ref, err := pool.alloc(region.SizeOf[tabletHeader](), wait)
 	if err != nil {
 		return tablet{}, err
 	}
 	tab := t.tablet(makeTabletWord(ref.Offset(), pages, depth))
 	for i := range pages {
-		page, err := pool.alloc(region.PageSize)
+		page, err := pool.alloc(region.PageSize, wait)
 		if err != nil {
 			t.freeTablet(t.tablet(makeTabletWord(ref.Offset(), i, depth)))
 			return tablet{}, err

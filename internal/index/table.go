@@ -43,7 +43,7 @@ func (p *Pool) NewTable(stripeBits int) (*Table, error) {
 	stripeBits = min(stripeBits, p.maxDepth)
 	stripes, entries := 1<<stripeBits, 1<<p.maxDepth
 	size := region.SizeOf[tableHeader]() + stripes*region.SizeOf[stripe]() + entries*8
-	block, err := p.alloc(size + region.LineSize)
+	block, err := p.alloc(size+region.LineSize, true)
 	if err != nil {
 		return nil, err
 	}
@@ -56,7 +56,7 @@ func (p *Pool) NewTable(stripeBits int) (*Table, error) {
 	t.stripes = region.Slice[stripe](p.mem, off, stripes)
 	t.dir = region.Slice[atomic.Uint64](p.mem, off+region.Offset(stripes*region.SizeOf[stripe]()), entries)
 	for i := range stripes {
-		tab, err := t.newTablet(1, stripeBits)
+		tab, err := t.newTablet(1, stripeBits, true)
 		if err != nil {
 			t.free()
 			return nil, err
