@@ -50,7 +50,7 @@ func openRAM(name string, budget int64, entries, keyWeight int) (store, error) {
 		return ristrettoStore{c, keyWeight}, err
 	case "otter":
 		c, err := otter.New(&otter.Options[string, []byte]{
-			MaximumWeight: uint64(budget), InitialCapacity: entries,
+			MaximumWeight: uint64(budget),
 			Weigher: func(_ string, value []byte) uint32 { return uint32(len(value) + keyWeight) },
 		})
 		return otterStore{c}, err

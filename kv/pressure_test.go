@@ -115,8 +115,8 @@ func TestIdleKindGivesUpItsIndexOnceItsEntriesExpire(t *testing.T) {
 }
 
 func TestEvictionAloneCausesNoCompaction(t *testing.T) {
-	for _, size := range []int{100 * KiB, 300 * KiB, 700 * KiB} {
-		s := open(t, kv.Options{Memory: 8 * MiB, Disk: 64 * MiB, BufferedIO: true})
+	for _, size := range []int{4 * KiB, 100 * KiB, 300 * KiB, 700 * KiB} {
+		s := open(t, kv.Options{Memory: 4 * MiB, Disk: 64 * MiB, BufferedIO: true})
 		setAll(t, kind(t, s, ""), 0, 160*MiB/size, size, 0)
 		swap := s.Stats().Swap
 		assert.Less(t, swap.BytesMoved, swap.BytesOut/10, "%d B", size)

@@ -52,7 +52,8 @@ func (s *Store) emptiest() (best segmentID, ok bool) {
 	for i := range s.segments {
 		g := &s.segments[i]
 		live := g.live.Load()
-		dead := s.segmentSize() - live
+		// Ordinary padding is not worth copying every segment once more for.
+		dead := s.segmentSize() - live - min(int64(g.padding)*8, s.segmentSize()/8)
 		if g.leadEvicted {
 			dead -= int64(g.lead) * 8
 		}

@@ -23,6 +23,7 @@ type segment struct {
 	expiry     clock.Alarm   // when a sweep for expired records will pay
 	written    int64
 	lead       uint32        // units of 8 bytes that the record that ran in took
+	padding    uint32        // units of 8 bytes that end writes
 	next       atomic.Uint32 // where the record that runs out goes on
 	owner      Owner
 	blocksOf   Owner // whose file has blocks here, once it is used
@@ -115,7 +116,8 @@ func (s *Store) openSegment(f *File) (id segmentID, err error) {
 	g.live.Store(1)
 	g.gen.Store(s.hdr.gen.Add(1))
 	g.expiry.Clear()
-	g.written, g.lead, g.owner, g.open, g.leadEvicted = 0, 0, f.owner, true, false
+	g.written, g.lead, g.padding, g.leadEvicted = 0, 0, 0, false
+	g.owner, g.open = f.owner, true
 	s.tails[f.owner] = id + 1
 	return id, s.takeBlocks(id)
 }

@@ -158,8 +158,10 @@ func (a *appender) flush() {
 
 // finish writes what is buffered. It pads to a page, so that no page is ever written twice.
 func (a *appender) finish() error {
-	a.left = int64(region.RoundUp(a.n, page) - a.n)
-	a.end()
+	if a.left = int64(region.RoundUp(a.n, page) - a.n); a.left > 0 {
+		a.seg.padding += uint32(a.left / 8)
+		a.end()
+	}
 	a.flush()
 	return a.err
 }
