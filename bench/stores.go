@@ -51,7 +51,7 @@ func openRAM(name string, budget int64, entries, keyWeight int) (store, error) {
 	case "otter":
 		c, err := otter.New(&otter.Options[string, []byte]{
 			MaximumWeight: uint64(budget),
-			Weigher: func(_ string, value []byte) uint32 { return uint32(len(value) + keyWeight) },
+			Weigher:       func(_ string, value []byte) uint32 { return uint32(len(value) + keyWeight) },
 		})
 		return otterStore{c}, err
 	case "fastcache":
