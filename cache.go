@@ -2,7 +2,8 @@ package swapcache
 
 import (
 	"errors"
-	"fmt"
+	"io/fs"
+	"iter"
 	"time"
 
 	"github.com/swapcache/swapcache/kv"
@@ -17,20 +18,25 @@ var (
 	ErrTooLarge = kv.ErrTooLarge
 	// ErrClosed says that Close has been called.
 	ErrClosed = kv.ErrClosed
-	// ErrFull says that View callbacks held, for seconds, the memory that a large value needed.
+	// ErrFull says that memory which a call needed was held: for seconds by references
+	// and View callbacks, or by the kept kinds of the same store.
 	ErrFull = kv.ErrFull
 )
 
 // Options configures a Cache. Only Memory is required. Sizes are in bytes.
+//
+// Processes that give the same Shared file share both tiers. The first decides Memory, Dir, Disk,
+// BufferedIO and Mode. Later ones may leave those zero; if they give the first three, they must agree.
 type Options struct {
 	Memory     int64  // all the RAM the cache uses: values, index, I/O buffers. 4 MiB or more
 	Dir        string // swap directory, created if missing; "" means RAM only
 	Disk       int64  // cap on the cache's files under Dir. 1 MiB or more, if there is a Dir
-	Shared     string // file to hold the RAM tier, for several processes; not supported yet
+	Shared     string // file to hold the RAM tier (say under /dev/shm), for several processes
 	BufferedIO bool   // go through the page cache; the default is direct I/O where it works
 
-	Lock      LockMode // whether to keep the RAM out of the system's swap
-	HugePages bool     // use huge pages if there are any; Stats says what was obtained
+	Mode      fs.FileMode // permissions of the files, whatever the umask; 0 means 0600
+	Lock      LockMode    // whether to keep the RAM out of the system's swap
+	HugePages bool        // use huge pages if there are any; Stats says what was obtained
 }
 
 // LockMode says how hard to try to keep the cache out of the system's swap.
@@ -43,8 +49,19 @@ const (
 	LockStrict     = virtmem.LockStrict     // lock everything, or fail to open
 )
 
-// Stats has hits by tier, misses, evictions by reason, bytes by purpose and swap traffic.
-type Stats = kv.Stats
+type (
+	// Stats has hits by tier, misses, evictions by reason, bytes by purpose and swap traffic.
+	Stats = kv.Stats
+	// Version tells one write of a key from the others. Compare versions for equality only.
+	Version = kv.Version
+	// Entry is a copy of a key and its value.
+	Entry = kv.Entry
+	// Ref is a counted reference to a value, which stays as it is until Release.
+	Ref = kv.Ref
+)
+
+// KindName is the name of a Cache's kind in its Store.
+const KindName = "cache"
 
 // Cache maps keys to values. It is safe for concurrent use.
 type Cache struct {
@@ -52,23 +69,23 @@ type Cache struct {
 	kind  *kv.Kind
 }
 
-// Open makes an empty Cache, which the caller must Close.
+// Open makes an empty Cache, or joins the Shared one if it is there. The caller must Close it.
 func Open(opts Options) (*Cache, error) {
-	if opts.Shared != "" {
-		return nil, fmt.Errorf("swapcache: Options.Shared: %w in this release; leave it empty", errors.ErrUnsupported)
-	}
 	return open(kv.Options{
-		Memory: opts.Memory, Dir: opts.Dir, Disk: opts.Disk, BufferedIO: opts.BufferedIO,
-		Lock: opts.Lock, HugePages: opts.HugePages,
+		Memory: opts.Memory, Dir: opts.Dir, Disk: opts.Disk, Shared: opts.Shared, BufferedIO: opts.BufferedIO,
+		Mode: opts.Mode, Lock: opts.Lock, HugePages: opts.HugePages,
 	})
 }
+
+// Remove deletes a shared cache, given its Shared file: the swap files too. It refuses while any process has it open.
+func Remove(shared string) error { return kv.Remove(shared) }
 
 func open(opts kv.Options) (*Cache, error) {
 	store, err := kv.Open(opts)
 	if err != nil {
 		return nil, err
 	}
-	kind, err := store.Kind("cache")
+	kind, err := store.CreateKind(KindName, kv.KindOptions{})
 	if err != nil {
 		return nil, errors.Join(err, store.Close())
 	}
@@ -95,9 +112,53 @@ func (c *Cache) View(key []byte, fn func(value []byte) error) error { return c.k
 // Delete removes the key. It returns nil for an absent one.
 func (c *Cache) Delete(key []byte) error { return c.kind.Delete(key) }
 
+// Acquire is View for as long as the caller likes. The caller must Release the Ref.
+func (c *Cache) Acquire(key []byte) (*Ref, error) { return c.kind.Acquire(key) }
+
+// GetVersion is Get, and also returns the value's version.
+func (c *Cache) GetVersion(dst, key []byte) ([]byte, Version, error) {
+	return c.kind.GetVersion(dst, key)
+}
+
+// SetIfAbsent is SetWithTTL if the key has no value, which it reports.
+func (c *Cache) SetIfAbsent(key, value []byte, ttl time.Duration) (stored bool, err error) {
+	return c.kind.SetIfAbsent(key, value, ttl)
+}
+
+// CompareAndSwap is SetWithTTL if the key's value still has the given version, which it reports.
+// Version zero stands for no value.
+func (c *Cache) CompareAndSwap(key, value []byte, version Version, ttl time.Duration) (swapped bool, err error) {
+	return c.kind.CompareAndSwap(key, value, version, ttl)
+}
+
+// CompareAndDelete is Delete if the key's value still has the given version, which it reports.
+func (c *Cache) CompareAndDelete(key []byte, version Version) (deleted bool, err error) {
+	return c.kind.CompareAndDelete(key, version)
+}
+
+// Add adds delta to the key's value in one step, and returns the sum. The value is an int64 in decimal text,
+// and keeps its expiry. An absent or evicted key counts as zero. Any other value, or an overflow, is an error.
+func (c *Cache) Add(key []byte, delta int64) (sum int64, err error) { return c.kind.Add(key, delta) }
+
+// Touch makes the key expire after ttl, or never if that is zero. It returns ErrNotFound for an absent key.
+func (c *Cache) Touch(key []byte, ttl time.Duration) error { return c.kind.Touch(key, ttl) }
+
+// Len returns the number of entries in both tiers. One that has expired counts until it is met or swept.
+func (c *Cache) Len() (int64, error) { return c.kind.Len() }
+
+// Clear deletes every entry. One that is set meanwhile may stay.
+func (c *Cache) Clear() error { return c.kind.Clear() }
+
+// All yields the entries of both tiers whose keys start with prefix, in no order. An error is the last
+// thing that it yields. A key that is there throughout comes exactly once. The loop's body may call the cache.
+func (c *Cache) All(prefix []byte) iter.Seq2[Entry, error] { return c.kind.All(prefix) }
+
+// Store returns the store under the cache, for other kinds and for metrics. Closing either closes both.
+func (c *Cache) Store() *kv.Store { return c.store }
+
 // Stats returns the present figures, or after Close the last ones.
 func (c *Cache) Stats() Stats { return c.store.Stats() }
 
-// Close waits for the calls in flight, frees the memory and removes the swap file.
-// Later calls return ErrClosed, and a second Close does nothing.
+// Close waits for the calls in flight, and gives up the memory. A private cache's entries and swap
+// file go with it, and a shared one's stay. Later calls return ErrClosed, and a second Close does nothing.
 func (c *Cache) Close() error { return c.store.Close() }

@@ -21,7 +21,7 @@ import (
 func TestBadOptionsNameTheField(t *testing.T) {
 	dir := filepath.Join(t.TempDir(), "swap")
 	file := filepath.Join(t.TempDir(), "file")
-	require.NoError(t, os.WriteFile(file, nil, 0o600))
+	require.NoError(t, os.WriteFile(file, []byte("not ours"), 0o600))
 	for _, c := range []struct {
 		opts  Options
 		field string
@@ -37,6 +37,9 @@ func TestBadOptionsNameTheField(t *testing.T) {
 		{Options{Memory: 4 * MiB, Dir: file, Disk: GiB}, "Dir"},
 		{Options{Memory: 4 * MiB, Lock: 9}, "Lock"},
 		{Options{Memory: 4 * MiB, Shared: file}, "Shared"},
+		{Options{Shared: file + "2"}, "Memory"},
+		{Options{Memory: 4 * MiB, Shared: file + "2", Dir: dir}, "Disk"},
+		{Options{Memory: 4 * MiB, Mode: 0o400}, "Mode"},
 	} {
 		_, err := Open(c.opts)
 		require.ErrorContains(t, err, "Options."+c.field, "%+v", c.opts)
@@ -238,8 +241,8 @@ func TestStats(t *testing.T) {
 	assert.EqualValues(t, 8*MiB, m.Values+m.Index+m.Buffers+m.Tables+m.Free)
 	assert.Greater(t, m.Values, int64(6*MiB))
 	assert.Greater(t, m.Index, int64(20000*12))
-	assert.Equal(t, s.Swap.EntriesOut*(8+16+KiB), s.Swap.BytesOut)
-	assert.Equal(t, (s.Swap.EntriesOut-1)*(24+8+16+KiB), s.Disk.Live)
+	assert.Equal(t, s.Swap.EntriesOut*(12+16+KiB), s.Swap.BytesOut)
+	assert.Equal(t, (s.Swap.EntriesOut-1)*(24+12+16+KiB+4), s.Disk.Live)
 	assert.Greater(t, s.Swap.BytesWritten, s.Disk.Live)
 	assert.False(t, s.Disk.DirectIO)
 }

@@ -110,7 +110,8 @@ func (f *fixture) stall(keys, size int) (acknowledged int, finish func()) {
 	var wg sync.WaitGroup
 	wg.Go(func() {
 		for i := range keys {
-			if !assert.NoError(f.t, f.Set(key(i), value(i, size))) {
+			if err := f.Set(key(i), value(i, size)); err != nil {
+				f.t.Errorf("set %d: %v", i, err)
 				return
 			}
 			done.Add(1)

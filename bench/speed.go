@@ -74,7 +74,7 @@ func directGets(dir string) (float64, error) {
 }
 
 func barePreads(dir string) (float64, error) {
-	f, err := vfs.System{}.Create(filepath.Join(dir, "data"))
+	f, err := vfs.System{}.Create(filepath.Join(dir, "data"), 0o600)
 	if err != nil {
 		return 0, err
 	}

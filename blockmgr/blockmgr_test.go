@@ -77,7 +77,7 @@ func start(t *testing.T) layers {
 	l, err := newLayers()
 	require.NoError(t, err)
 	t.Cleanup(func() {
-		assert.NoError(t, l.set.Check())
+		assert.NoError(t, l.set.Check(nil))
 		assert.NoError(t, l.storage.Close())
 	})
 	return l

@@ -5,6 +5,7 @@ import (
 	"sync/atomic"
 
 	"github.com/swapcache/swapcache/blockstack"
+	"github.com/swapcache/swapcache/internal/crash"
 	"github.com/swapcache/swapcache/internal/lock"
 	"github.com/swapcache/swapcache/internal/region"
 	"github.com/swapcache/swapcache/virtmem"
@@ -24,6 +25,8 @@ type node struct {
 	prev, next virtmem.Superblock
 	full       bool // filed with the full ones
 }
+
+func (m *Manager) lock() { m.deque.mu.Lock(m.set.peers) }
 
 func (m *Manager) head() (virtmem.Superblock, bool) {
 	h := m.deque.head.Load()
@@ -68,7 +71,9 @@ func (m *Manager) unlink(sb virtmem.Superblock) {
 	if !n.full {
 		m.deque.roomy.Add(-1)
 	}
-	nodes[n.prev].next, nodes[n.next].prev = n.next, n.prev
+	nodes[n.prev].next = n.next
+	crash.RingOpen.Pass()
+	nodes[n.next].prev = n.prev
 	if head, _ := m.head(); n.next == sb {
 		m.deque.head.Store(0)
 	} else if head == sb {

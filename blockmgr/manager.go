@@ -17,7 +17,7 @@ func (m *Manager) Alloc(stamp blockstack.Stamp) (blockstack.Ref, blockstack.Resu
 	if ref, result := m.pop(stamp); result != blockstack.None || !m.HasRoom() {
 		return ref, result
 	}
-	m.deque.mu.Lock()
+	m.lock()
 	defer m.deque.mu.Unlock()
 	return m.popAny(stamp)
 }
@@ -48,7 +48,7 @@ type Take func() (virtmem.Run, bool)
 // Grow is Alloc, but if m is still full it adds the superblock that take returns,
 // cut into blocks of blockSize, which must be the same in every call.
 func (m *Manager) Grow(blockSize int, stamp blockstack.Stamp, take Take) (blockstack.Ref, bool) {
-	m.deque.mu.Lock()
+	m.lock()
 	defer m.deque.mu.Unlock()
 	for {
 		if ref, result := m.popAny(stamp); result != blockstack.None {
@@ -66,7 +66,7 @@ func (m *Manager) Grow(blockSize int, stamp blockstack.Stamp, take Take) (blocks
 // Add adds the run that take returns as one block of blockSize, and returns that block.
 // A manager of such blocks is not for Alloc or Grow: one that is being freed may be of any size.
 func (m *Manager) Add(blockSize int, stamp blockstack.Stamp, take Take) (blockstack.Ref, bool) {
-	m.deque.mu.Lock()
+	m.lock()
 	defer m.deque.mu.Unlock()
 	run, ok := take()
 	if !ok {
@@ -89,7 +89,7 @@ func (m *Manager) Sparsest() (virtmem.Superblock, bool) {
 	if !m.HasRoom() {
 		return 0, false
 	}
-	m.deque.mu.Lock()
+	m.lock()
 	defer m.deque.mu.Unlock()
 	head, ok := m.head()
 	if !ok {
@@ -119,7 +119,7 @@ func (m *Manager) Sparsest() (virtmem.Superblock, bool) {
 
 // Highest returns the superblock at the highest address, if the others have room for its blocks.
 func (m *Manager) Highest() (virtmem.Superblock, bool) {
-	m.deque.mu.Lock()
+	m.lock()
 	defer m.deque.mu.Unlock()
 	var highest virtmem.Superblock
 	room := 0

@@ -5,12 +5,15 @@ import (
 	"fmt"
 
 	"github.com/swapcache/swapcache/blockstack"
+	"github.com/swapcache/swapcache/internal/crash"
+	"github.com/swapcache/swapcache/internal/peers"
 	"github.com/swapcache/swapcache/virtmem"
 )
 
 // Set is the managers that share one Storage. It is safe for concurrent use.
 type Set struct {
 	storage  *virtmem.Storage
+	peers    *peers.Group
 	stacks   *blockstack.Table
 	nodes    []node
 	managers []Manager
@@ -24,7 +27,7 @@ func NewSet(storage *virtmem.Storage, stacks *blockstack.Table, n int, leaving f
 	if err := errors.Join(errDeques, errNodes); err != nil {
 		return nil, err
 	}
-	s := &Set{storage: storage, stacks: stacks, nodes: nodes, managers: make([]Manager, n), leaving: leaving}
+	s := &Set{storage: storage, peers: storage.Peers(), stacks: stacks, nodes: nodes, managers: make([]Manager, n), leaving: leaving}
 	for i := range s.managers {
 		s.managers[i] = Manager{set: s, deque: &deques[i], label: blockstack.Label(i + 1)}
 	}
@@ -40,7 +43,7 @@ func (s *Set) Settle(c blockstack.Change) {
 		return
 	}
 	m := &s.managers[c.Label-1]
-	m.deque.mu.Lock()
+	m.lock()
 	emptied := m.holds(c.Superblock) && m.refile(c.Superblock)
 	m.deque.mu.Unlock()
 	if emptied {
@@ -55,7 +58,7 @@ func (s *Set) Withdraw(sb virtmem.Superblock) bool {
 		return false
 	}
 	m := &s.managers[label-1]
-	m.deque.mu.Lock()
+	m.lock()
 	defer m.deque.mu.Unlock()
 	if !m.holds(sb) {
 		return false
@@ -69,7 +72,7 @@ func (s *Set) Withdraw(sb virtmem.Superblock) bool {
 func (s *Set) Restore(sb virtmem.Superblock) (released bool) {
 	stack := s.stacks.Stack(sb)
 	m := &s.managers[stack.Label()-1]
-	m.deque.mu.Lock()
+	m.lock()
 	// Unseal first: from then on a free either is seen here, or waits to Settle.
 	stack.Unseal()
 	if released = stack.SealIfEmpty(); !released {
@@ -84,15 +87,40 @@ func (s *Set) Restore(sb virtmem.Superblock) (released bool) {
 
 func (s *Set) release(sb virtmem.Superblock) {
 	run := s.stacks.Retire(sb)
+	crash.Retired.Pass()
 	s.leaving(run)
 	s.storage.Release(run)
 }
 
-// Check verifies the deques against the stacks and the storage. Nothing may be using them.
-func (s *Set) Check() error {
+// Rebuild restacks every superblock once its blocks are marked, files those that are
+// in use, and gives the rest back to the Storage. Nothing may be using them.
+func (s *Set) Rebuild() {
+	for i := range s.managers {
+		d := s.managers[i].deque
+		d.mu.Reset()
+		d.head.Store(0)
+		d.roomy.Store(0)
+	}
+	s.storage.Rebuild(func(yield func(virtmem.Run) bool) {
+		for sb := range virtmem.Superblock(s.storage.Len()) {
+			s.nodes[sb].label.Store(0)
+			if !s.stacks.Restack(sb) {
+				continue
+			}
+			s.managers[s.stacks.Stack(sb).Label()-1].link(sb)
+			if !yield(s.stacks.Run(sb)) {
+				return
+			}
+		}
+	})
+}
+
+// Check verifies the deques against the stacks and the storage, and the blocks' pins against the map.
+// Nothing may be using them.
+func (s *Set) Check(pins map[virtmem.Offset]int) error {
 	filed := 0
 	for i := range s.managers {
-		n, err := s.managers[i].check()
+		n, err := s.managers[i].check(pins)
 		if err != nil {
 			return fmt.Errorf("blockmgr: manager %d: %w", i, err)
 		}
@@ -105,7 +133,7 @@ func (s *Set) Check() error {
 }
 
 // check returns the number of superblocks that m holds.
-func (m *Manager) check() (int, error) {
+func (m *Manager) check(pins map[virtmem.Offset]int) (int, error) {
 	nodes, held, roomy, pastFull := m.set.nodes, 0, 0, false
 	for sb := range m.all() {
 		n, stack := &nodes[sb], m.set.stacks.Stack(sb)
@@ -119,7 +147,7 @@ func (m *Manager) check() (int, error) {
 		case held > 0 && stack.Used() == 0:
 			return 0, fmt.Errorf("superblock %d is empty, but was kept", sb)
 		}
-		if err := m.set.stacks.Check(sb); err != nil {
+		if err := m.set.stacks.Check(sb, pins); err != nil {
 			return 0, err
 		}
 		if pastFull = n.full; !n.full {

@@ -5,6 +5,7 @@ import (
 	"sync/atomic"
 
 	"github.com/swapcache/swapcache/internal/build"
+	"github.com/swapcache/swapcache/internal/crash"
 	"github.com/swapcache/swapcache/virtmem"
 )
 
@@ -50,10 +51,12 @@ func (t *Table) Tagged(r Ref) Ref { return r&^tagBits | t.find(r).load().tags() 
 // Stamp returns the stamp that a block was popped with.
 func (t *Table) Stamp(r Ref) Stamp { return t.find(r).load().stamp() }
 
-// Pinned reports whether a block is pinned.
-func (t *Table) Pinned(r Ref) bool {
-	st := t.find(r).load()
-	return st&taken != 0 && st.pins() > 0
+// Pins returns the number of pins on a block.
+func (t *Table) Pins(r Ref) int {
+	if st := t.find(r).load(); st&taken != 0 {
+		return int(st.pins())
+	}
+	return 0
 }
 
 // Writable returns an active block's size and present tags, and whether it may
@@ -123,6 +126,7 @@ func (t *Table) freeIfUnused(r Ref, b block, st state) Change {
 	if build.Invariants && !b.stack.load().sealed() { // whoever sealed it may still read the block
 		poison(t.Bytes(r))
 	}
+	crash.BlockEnded.Pass()
 	// Once the block is pushed, the superblock may go to another use.
 	label, blocks := b.stack.Label(), b.stack.blocks.Load()
 	now := b.stack.push(b.index, b.word)

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"sync/atomic"
 
+	"github.com/swapcache/swapcache/internal/crash"
 	"github.com/swapcache/swapcache/internal/region"
 	"github.com/swapcache/swapcache/virtmem"
 )
@@ -103,6 +104,7 @@ func (t *Table) Pop(sb virtmem.Superblock, label Label, stamp Stamp) (Ref, Resul
 		word := t.word(states, i)
 		next := state(region.Peek(word)).next(i)
 		if s.swap(old, old.with(next, old.free()-1)) {
+			crash.BlockPopped.Pass()
 			atomic.StoreUint32(word, uint32(popped(stamp)))
 			return t.ref(sb, i), result
 		}
@@ -157,9 +159,9 @@ func (t *Table) ref(sb virtmem.Superblock, i uint32) Ref {
 	return Ref(t.storage.Start(sb)) + Ref(i)*Ref(t.Stack(sb).blockSize.Load())
 }
 
-// Check verifies that sb's stack holds exactly its free blocks, and that no
-// block is pinned. Nothing may be using sb.
-func (t *Table) Check(sb virtmem.Superblock) error {
+// Check verifies that sb's stack holds exactly its free blocks, and that each block has
+// as many pins as the map gives for its offset. Nothing may be using sb.
+func (t *Table) Check(sb virtmem.Superblock, pins map[virtmem.Offset]int) error {
 	s := t.Stack(sb)
 	if s.load().sealed() {
 		return fmt.Errorf("blockstack: superblock %d was left sealed", sb)
@@ -173,8 +175,8 @@ func (t *Table) Check(sb virtmem.Superblock) error {
 		i = state(*t.word(s.states.Load(), i)).next(i)
 	}
 	for i, free := range stacked {
-		st := state(*t.word(s.states.Load(), uint32(i)))
-		if free == (st&taken != 0) || free == st.tags().Is(Active) || !free && st.pins() > 0 {
+		st, want := state(*t.word(s.states.Load(), uint32(i))), pins[t.ref(sb, uint32(i)).Offset()]
+		if free == (st&taken != 0) || free && st.tags() != 0 || !free && (st.unused() || int(st.pins()) != want) || free && want > 0 {
 			return fmt.Errorf("blockstack: superblock %d: block %d has state %#x; on the stack: %t", sb, i, st, free)
 		}
 	}

@@ -6,69 +6,82 @@ import (
 
 	"github.com/swapcache/swapcache/blockstack"
 	"github.com/swapcache/swapcache/internal/index"
-	"github.com/swapcache/swapcache/swap"
 )
 
-// Check verifies that the index, the allocator and the disk's tables agree with
-// each other, down to each block. It reads no file. No other call may be in flight.
-func (s *Store) Check() error {
+// Check verifies that the index, the allocator and the disk's tables agree with each other, down to
+// each block. It reads no file. In a shared store it holds up all calls but hits in RAM until it is done.
+// In a private one, no other call may be in flight and no reference held.
+func (s *Store) Check() (err error) {
 	pass, ok := s.gate.Enter()
 	if !ok {
 		return ErrClosed
 	}
 	defer s.gate.Leave(pass)
-	return s.heap.Check(func(blocks int) error {
-		return errors.Join(s.pool.Check(), s.checkBlocks(blocks), s.checkRecords())
+	defer func() {
+		if r := recover(); r != nil {
+			err = fmt.Errorf("kv: the store is too damaged to walk: %v", r)
+		}
+	}()
+	errPause := s.peers.Pause(func() {
+		err = s.heap.Check(func(active int) error {
+			return errors.Join(s.pool.Check(), s.checkBlocks(active), s.checkEntries(), s.checkRecords(), s.checkCharges())
+		})
 	})
+	return errors.Join(err, errPause)
 }
 
-// checkBlocks verifies that the slots in RAM lead to the active blocks, one to one.
+// checkBlocks verifies that the blocks in use are the active ones, so that none has leaked.
 func (s *Store) checkBlocks(active int) error {
-	slots := 0
-	for k := range s.allKinds {
-		for c := range k.index.All {
-			if c.Entry().OnDisk() {
-				continue
-			}
-			slots++
-			if err := k.checkBlock(c); err != nil {
-				return fmt.Errorf("kv: kind %d: block at %d: %w", k.owner, c.Entry().Ref().Offset(), err)
-			}
+	used := 0
+	for ref := range s.activeBlocks {
+		if used++; !s.blocks.Valid(ref) || !s.blocks.Tagged(ref).Is(blockstack.Active) {
+			return fmt.Errorf("kv: the block at %d is in use, but is not active", ref.Offset())
 		}
 	}
-	if slots != active {
-		return fmt.Errorf("kv: %d blocks are active, but %d slots lead to blocks", active, slots)
+	if used != active {
+		return fmt.Errorf("kv: %d blocks are active, but %d are in use", active, used)
 	}
 	return nil
 }
 
-func (k *Kind) checkBlock(c *index.Cursor) error {
-	s, ref := k.store, c.Entry().Ref()
-	if !s.blocks.Valid(ref) || !s.blocks.Tagged(ref).Is(blockstack.Active) {
-		return errors.New("it is not active")
+func (s *Store) checkEntries() error {
+	for k := range s.allKinds {
+		for c := range k.index.All {
+			if e := c.Entry(); !e.OnDisk() && !k.holdsItsEntry(c) {
+				return fmt.Errorf("kv: kind %.100q: the block at %d does not hold its slot's entry", k.name, e.Ref().Offset())
+			}
+		}
 	}
+	return nil
+}
+
+func (k *Kind) holdsItsEntry(c *index.Cursor) bool {
+	s, ref := k.store, c.Entry().Ref()
 	e := s.entry(ref)
 	size := e.len()
 	if _, clean := s.home(c.Entry()); clean {
 		size += homeSize
 	}
-	if size > len(s.blocks.Bytes(ref)) || e.owner() != k.owner || !c.Has(s.hash(e.key())) {
-		return errors.New("it does not hold its slot's entry")
-	}
-	return nil
+	return size <= len(s.blocks.Bytes(ref)) && e.owner() == k.owner && c.Has(s.hash(e.key())) && c.Entry().Hint() == s.slot(ref).Hint()
 }
 
 func (s *Store) checkRecords() error {
 	if s.disk == nil {
 		return nil
 	}
-	return s.disk.Check(func(yield func(swap.Owner, swap.Loc) bool) {
-		for k := range s.allKinds {
-			for c := range k.index.All {
-				if loc, ok := s.home(c.Entry()); ok && !yield(k.owner, loc) {
-					return
-				}
-			}
+	return s.disk.Check(s.liveRecords)
+}
+
+func (s *Store) checkCharges() error {
+	rest := charge{s.hdr.kept.disk.Load(), s.hdr.kept.ram.Load()}
+	for k := range s.allKinds {
+		sum := k.charges()
+		if rest = rest.less(sum); sum.disk != k.row.onDisk.Load() {
+			return fmt.Errorf("kv: kind %.100q needs %d B of disk, but is charged %d B", k.name, sum.disk, k.row.onDisk.Load())
 		}
-	})
+	}
+	if rest != (charge{}) {
+		return fmt.Errorf("kv: the charges for kept entries are out by %+v", rest)
+	}
+	return nil
 }

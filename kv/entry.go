@@ -6,15 +6,19 @@ import (
 	"github.com/swapcache/swapcache/blockstack"
 	"github.com/swapcache/swapcache/internal/clock"
 	"github.com/swapcache/swapcache/internal/index"
+	"github.com/swapcache/swapcache/internal/region"
 	"github.com/swapcache/swapcache/swap"
 )
 
 const (
-	headerSize = 8
+	headerSize = 12
 	expirySize = 8
 	homeSize   = 8
 
 	hasExpiry = 1 << 31 // in the value length
+
+	ownerBits  = 10
+	maxVersion = 1<<(48-ownerBits) - 1
 )
 
 // entry is the bytes from an entry's start on. The key, its length and the kind
@@ -28,14 +32,35 @@ func headLen(keyLen int, expiry clock.Time) int {
 	return headerSize + keyLen + expirySize
 }
 
-func (e entry) keyLen() int       { return int(binary.LittleEndian.Uint16(e)) }
-func (e entry) owner() swap.Owner { return swap.Owner(binary.LittleEndian.Uint16(e[2:])) }
-func (e entry) key() []byte       { return e[headerSize:][:e.keyLen()] }
+func (e entry) keyLen() int { return int(binary.LittleEndian.Uint16(e)) }
+func (e entry) key() []byte { return e[headerSize:][:e.keyLen()] }
+
+// owner shares a byte with the version, but its own bits stay as they are.
+//
+//go:norace
+func (e entry) owner() swap.Owner { return (swap.Owner(e[2]) | swap.Owner(e[3])<<8) % (1 << ownerBits) }
+
+const _ = uint(1<<ownerBits - swap.MaxOwners)
+
+func (e entry) version() Version { return Version(binary.LittleEndian.Uint64(e) >> (16 + ownerBits)) }
+
+func (e entry) setVersion(v Version) {
+	binary.LittleEndian.PutUint16(e[2:], uint16(e.owner())|uint16(v)<<ownerBits)
+	binary.LittleEndian.PutUint32(e[4:], uint32(v>>(16-ownerBits)))
+}
+
+// stamp is all that a write can be made to depend on. Touch changes the expiry alone.
+type stamp struct {
+	version Version
+	expiry  clock.Time
+}
+
+func (e entry) stamp() stamp { return stamp{e.version(), e.expiry()} }
 
 // shape is the value length with its flag.
 type shape uint32
 
-func (e entry) shape() shape { return shape(binary.LittleEndian.Uint32(e[4:])) }
+func (e entry) shape() shape { return shape(binary.LittleEndian.Uint32(e[8:])) }
 
 func (s shape) valueLen() int          { return int(s &^ hasExpiry) }
 func (s shape) headLen(keyLen int) int { return headerSize + keyLen + int(s>>31)*expirySize }
@@ -74,8 +99,10 @@ func (s *Store) slot(ref blockstack.Ref) index.Entry {
 	return index.InRAM(ref, index.Hint(min(shape.valueLen(), longValue)<<1)|index.Hint(shape>>31))
 }
 
-func (e entry) home() swap.Loc       { return swap.Loc(binary.LittleEndian.Uint64(e[e.len():])) }
-func (e entry) setHome(loc swap.Loc) { binary.LittleEndian.PutUint64(e[e.len():], uint64(loc)) }
+// homeField is aligned, so that one store changes it.
+func (e entry) homeField() []byte    { return e[region.RoundUp(e.len(), homeSize):] }
+func (e entry) home() swap.Loc       { return swap.Loc(binary.LittleEndian.Uint64(e.homeField())) }
+func (e entry) setHome(loc swap.Loc) { binary.LittleEndian.PutUint64(e.homeField(), uint64(loc)) }
 
 func (e entry) setKey(owner swap.Owner, key []byte) {
 	binary.LittleEndian.PutUint32(e, uint32(len(key))|uint32(owner)<<16)
@@ -88,6 +115,6 @@ func (e entry) setValue(value []byte, expiry clock.Time) {
 		s |= hasExpiry
 		binary.LittleEndian.PutUint64(e[headerSize+keyLen:], uint64(expiry))
 	}
-	binary.LittleEndian.PutUint32(e[4:], uint32(s))
+	binary.LittleEndian.PutUint32(e[8:], uint32(s))
 	copy(e[s.headLen(keyLen):], value)
 }

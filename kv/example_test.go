@@ -15,7 +15,7 @@ func Example() {
 	defer store.Close()
 
 	for _, name := range []string{"users", "orders"} {
-		kind, err := store.Kind(name)
+		kind, err := store.CreateKind(name, kv.KindOptions{Kept: true})
 		if err != nil {
 			log.Panic(err)
 		}

@@ -5,7 +5,7 @@ import (
 
 	"github.com/swapcache/swapcache/blockstack"
 	"github.com/swapcache/swapcache/internal/build"
-	"github.com/swapcache/swapcache/internal/clock"
+	"github.com/swapcache/swapcache/internal/crash"
 	"github.com/swapcache/swapcache/internal/gate"
 	"github.com/swapcache/swapcache/internal/region"
 	"github.com/swapcache/swapcache/memalloc"
@@ -60,51 +60,73 @@ func (k *Kind) Get(dst, key []byte) ([]byte, error) {
 	return k.getLocked(dst, key, pass)
 }
 
-// getLocked finishes a Get that has entered the gate, whatever the case.
+// GetVersion is Get, and also returns the value's version.
+func (k *Kind) GetVersion(dst, key []byte) ([]byte, Version, error) {
+	pass, ok := k.store.gate.Enter()
+	if !ok {
+		return dst, 0, ErrClosed
+	}
+	return k.getVersion(dst, key, pass)
+}
+
 func (k *Kind) getLocked(dst, key []byte, pass gate.Pass) ([]byte, error) {
+	out, _, err := k.getVersion(dst, key, pass)
+	return out, err
+}
+
+// getVersion finishes a read that has entered the gate, whatever the case.
+func (k *Kind) getVersion(dst, key []byte, pass gate.Pass) ([]byte, Version, error) {
 	s := k.store
+	defer s.gate.Leave(pass)
 	if err := checkKey(key); err != nil {
-		s.gate.Leave(pass)
-		return dst, err
+		return dst, 0, err
 	}
 	if region.Overlap(key, dst[len(dst):cap(dst)]) {
 		var short [128]byte
 		key = append(short[:0], key...)
 	}
-	out, result := k.read(dst, key)
-	if s.leave(pass, result); result == misses {
-		return dst, ErrNotFound
-	}
-	return out, nil
+	out, st := dst, stamp{}
+	err := s.do(func() error {
+		q := k.search(s.hash(key))
+		var where counter
+		out, st, where = q.read(dst, key)
+		if s.hdr.counters[pass][where].Add(1); where == misses {
+			return q.missing()
+		}
+		return nil
+	})
+	return out, st.version, err
 }
 
-func (k *Kind) read(dst, key []byte) ([]byte, counter) {
-	s := k.store
-	q := k.search(s.hash(key))
+// read appends the key's value to dst, and says which tier it came from.
+func (q *search) read(dst, key []byte) ([]byte, stamp, counter) {
+	s, owner := q.kind.store, q.kind.owner
 	for {
 		ref, ticket, where := q.pin(key)
 		switch where {
 		case misses:
-			return dst, misses
+			return dst, stamp{}, misses
 		case ramHits:
-			dst = append(dst, s.entry(ref).value()...)
+			e := s.entry(ref)
+			dst = append(dst, e.value()...)
+			st := e.stamp()
 			s.heap.Unpin(ref)
-			return dst, ramHits
+			return dst, st, ramHits
 		}
-		out, expiry, ok := q.readRecord(dst, key, ticket)
+		out, st, ok := q.readRecord(dst, key, ticket)
 		if !ok {
 			continue
 		}
-		if q.expired(ticket, expiry) {
-			return dst, misses
+		if q.expired(ticket, st.expiry) {
+			return dst, stamp{}, misses
 		}
 		// One hit may be a scan. A second, soon after, earns a place in RAM.
-		if s.ghosts.recall(q.hash, k.owner) {
-			q.promote(ticket, key, out[len(dst):], expiry)
+		if s.ghosts.recall(q.hash, owner) {
+			q.promote(ticket, key, out[len(dst):], st)
 		} else {
-			s.ghosts.note(q.hash, k.owner, ticket.Loc.MaxLen())
+			s.ghosts.note(q.hash, owner, ticket.Loc.MaxLen())
 		}
-		return out, diskHits
+		return out, st, diskHits
 	}
 }
 
@@ -121,7 +143,7 @@ func (q *search) pin(key []byte) (blockstack.Ref, swap.Ticket, counter) {
 			q.unlock()
 			return 0, ticket, diskHits
 		case s.now.Passed(s.entry(e.Ref()).expiry()):
-			s.remove(&q.cursor, expired)
+			q.kind.remove(&q.cursor, expired)
 		case s.blocks.Pin(e.Ref()):
 			q.cursor.Warm()
 			q.unlock()
@@ -137,27 +159,28 @@ func (q *search) pin(key []byte) (blockstack.Ref, swap.Ticket, counter) {
 
 // readRecord appends a record's value to dst, if it has the key and passes its checks.
 // The value was the key's when the ticket was made, so there is nothing to check again.
-func (q *search) readRecord(dst, key []byte, ticket swap.Ticket) ([]byte, clock.Time, bool) {
+func (q *search) readRecord(dst, key []byte, ticket swap.Ticket) ([]byte, stamp, bool) {
 	var r swap.Reader
 	head, ok := q.open(&r, ticket, key, ticket.Loc.MaxLen())
 	if !ok {
-		return nil, 0, false
+		return nil, stamp{}, false
 	}
-	expiry := head.expiry()
+	st := head.stamp()
 	out := slices.Grow(dst, r.BodyLen())[:len(dst)+r.BodyLen()]
-	return out, expiry, q.readBody(&r, ticket, out[len(dst):])
+	return out, st, q.readBody(&r, ticket, out[len(dst):])
 }
 
 // promote copies an entry that was read from disk into RAM, if there is room without waiting.
-func (q *search) promote(ticket swap.Ticket, key, value []byte, expiry clock.Time) {
+func (q *search) promote(ticket swap.Ticket, key, value []byte, st stamp) {
 	s := q.kind.store
-	ref, ok := s.heap.TryAlloc(headLen(len(key), expiry)+len(value)+homeSize, memalloc.Main)
+	ref, ok := s.heap.TryAlloc(headLen(len(key), st.expiry)+len(value)+homeSize, memalloc.Main)
 	if !ok {
 		return
 	}
 	e := s.entry(ref)
 	e.setKey(q.kind.owner, key)
-	e.setValue(value, expiry)
+	e.setVersion(st.version)
+	e.setValue(value, st.expiry)
 	q.swapIn(ticket, ref)
 	s.heap.Unpin(ref)
 }
@@ -174,6 +197,7 @@ func (q *search) swapIn(ticket swap.Ticket, ref blockstack.Ref) {
 		}
 		s.blocks.Activate(ref)
 		s.heap.NoteExpiry(ref, e.expiry())
+		crash.Promoting.Pass()
 		q.cursor.Set(s.slot(ref))
 		if ref.Is(blockstack.Dirty) {
 			s.disk.Free(ticket.Loc)

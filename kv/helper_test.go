@@ -32,7 +32,7 @@ func open(t *testing.T, opts kv.Options) *kv.Store {
 
 func kind(t *testing.T, s *kv.Store, name string) *kv.Kind {
 	t.Helper()
-	k, err := s.Kind(name)
+	k, err := s.CreateKind(name, kv.KindOptions{})
 	require.NoError(t, err)
 	return k
 }

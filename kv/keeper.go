@@ -12,7 +12,7 @@ type keeper struct{ *Store }
 
 // lockRecord locks a hash's stripe, and moves c to the slot that holds the record if there is one.
 func (k keeper) lockRecord(c *index.Cursor, owner swap.Owner, hash uint64, loc swap.Loc) bool {
-	c.Lock(k.owners[owner].Load().index, index.Hash(hash))
+	c.Lock(k.kindOf(owner).index, index.Hash(hash))
 	for e, ok := c.Next(); ok; e, ok = c.Next() {
 		if home, ok := k.home(e); ok && home == loc {
 			return true
@@ -24,7 +24,7 @@ func (k keeper) lockRecord(c *index.Cursor, owner swap.Owner, hash uint64, loc s
 func (k keeper) Holds(owner swap.Owner, loc swap.Loc, head []byte) (uint64, clock.Time, bool) {
 	var c index.Cursor
 	hash, expiry := uint64(k.hash(entry(head).key())), entry(head).expiry()
-	held := k.lockRecord(&c, owner, hash, loc) && !k.dropIfExpired(&c, expiry)
+	held := k.lockRecord(&c, owner, hash, loc) && !k.kindOf(owner).dropIfExpired(&c, expiry)
 	c.Unlock()
 	return hash, expiry, held
 }
@@ -48,27 +48,26 @@ func (k keeper) Move(owner swap.Owner, hash uint64, from, to swap.Loc) {
 func (k keeper) Evict(owner swap.Owner, hash uint64, loc swap.Loc) {
 	var c index.Cursor
 	if k.lockRecord(&c, owner, hash, loc) {
-		k.letGo(&c, diskFull)
+		k.kindOf(owner).letGo(&c, diskFull)
 		k.disk.Free(loc)
 	}
 	c.Unlock()
 }
 
 func (k keeper) Lose(owner swap.Owner, match func(swap.Loc) bool) {
-	for c := range k.owners[owner].Load().index.All {
+	for c := range k.kindOf(owner).index.All {
 		if loc, ok := k.home(c.Entry()); ok && match(loc) {
-			k.letGo(c, lostToFault)
+			k.kindOf(owner).letGo(c, lostToFault)
 			k.disk.Lost(loc)
 		}
 	}
 }
 
 // letGo parts the entry that c is on from its record. One that is also in RAM lives on there.
-func (k keeper) letGo(c *index.Cursor, why counter) {
+func (k *Kind) letGo(c *index.Cursor, why counter) {
 	if e := c.Entry(); !e.OnDisk() {
-		k.blocks.MarkDirty(e.Ref())
+		k.store.blocks.MarkDirty(e.Ref())
 		return
 	}
-	c.Remove()
-	k.count(why)
+	k.unlist(c, why)
 }

@@ -4,20 +4,57 @@ import (
 	"github.com/cespare/xxhash/v2"
 
 	"github.com/swapcache/swapcache/blockstack"
+	"github.com/swapcache/swapcache/internal/crash"
 	"github.com/swapcache/swapcache/internal/index"
 	"github.com/swapcache/swapcache/swap"
 )
 
-// stripeBits gives a kind 64 write locks.
-const stripeBits = 6
-
-// Kind is one table of keys. It is a cache: once RAM and disk are full, it
-// evicts. It is safe for concurrent use.
+// Kind is one table of keys. It is safe for concurrent use. Once any process has dropped it, its methods return ErrDropped.
 type Kind struct {
 	store *Store
 	index *index.Table
-	file  *swap.File // nil for RAM only
+	row   *kindRow
 	owner swap.Owner
+	name  string
+	opts  KindOptions
+
+	swaps   bool // it has a file
+	inPlace bool // see Store.InPlace
+	// overwrites says that a value may be replaced in its own block. A kill would tear it, so not in a shared store.
+	overwrites bool
+}
+
+func (k *Kind) dropped() bool { return k.row.life.Load() != k.index.Life() }
+
+// Len returns the number of entries in both tiers. One that has expired counts until it is met or swept.
+func (k *Kind) Len() (n int64, err error) {
+	pass, ok := k.store.gate.Enter()
+	if !ok {
+		return 0, ErrClosed
+	}
+	defer k.store.gate.Leave(pass)
+	if n = k.index.Len(); k.dropped() {
+		return 0, ErrDropped
+	}
+	return n, nil
+}
+
+// Clear deletes every entry, a few thousand at a time. One that is set meanwhile may stay.
+func (k *Kind) Clear() error {
+	return k.store.call(func() error {
+		if k.dropped() {
+			return ErrDropped
+		}
+		k.clear()
+		k.store.pool.Trim()
+		return nil
+	})
+}
+
+func (k *Kind) clear() {
+	for c := range k.index.All {
+		k.remove(c, deletes)
+	}
 }
 
 func (s *Store) hash(key []byte) index.Hash {
@@ -39,6 +76,7 @@ func (s *Store) home(e index.Entry) (swap.Loc, bool) {
 
 // release frees the block and the record of an entry that has just left the index. Its stripe must still be locked.
 func (s *Store) release(e index.Entry) {
+	crash.EntryReplaced.Pass()
 	if loc, ok := s.home(e); ok {
 		s.disk.Free(loc)
 	}
@@ -47,10 +85,16 @@ func (s *Store) release(e index.Entry) {
 	}
 }
 
-// remove drops the entry that c is on, and counts why.
-func (s *Store) remove(c *index.Cursor, why counter) {
+// unlist takes the entry that c is on out of the index, and counts why.
+func (k *Kind) unlist(c *index.Cursor, why counter) index.Entry {
 	e := c.Entry()
 	c.Remove()
-	s.release(e)
-	s.count(why)
+	k.store.count(why)
+	if k.opts.Kept {
+		k.pay(charge{}.less(k.chargeOf(e)))
+	}
+	return e
 }
+
+// remove is unlist and release.
+func (k *Kind) remove(c *index.Cursor, why counter) { k.store.release(k.unlist(c, why)) }

@@ -3,6 +3,7 @@ package kv
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 
 	"github.com/swapcache/swapcache/internal/bytesize"
 	"github.com/swapcache/swapcache/internal/seam"
@@ -22,23 +23,27 @@ var (
 	ErrNotFound = errors.New("swapcache: not found")
 	ErrTooLarge = errors.New("swapcache: too large")
 	ErrClosed   = errors.New("swapcache: closed")
+	ErrDropped  = errors.New("swapcache: the kind has been dropped")
 	ErrFull     = memalloc.ErrFull
 
 	errEmptyKey = errors.New("swapcache: the key is empty; it must be 1 B or more")
 )
 
-// Options configures a Store. Only Memory is required.
+// Options configures a Store. Only Memory is required, or only Shared to join a store that exists.
+// Its maker then decides Memory, Dir, Disk, BufferedIO and Mode: if the first three are given they must agree.
 type Options struct {
 	Memory     int64            // all the RAM that it uses, in bytes: 4 MiB or more
 	Dir        string           // swap directory, created if missing; "" means RAM only
 	Disk       int64            // cap on its files under Dir, in bytes: 1 MiB or more
+	Shared     string           // file to hold the RAM tier (say under /dev/shm), for several processes
+	Mode       fs.FileMode      // permissions of the files, whatever the umask; 0 means 0600
 	BufferedIO bool             // go through the page cache; the default is direct I/O where it works
 	Lock       virtmem.LockMode // whether to keep the pages out of the system's swap
 	HugePages  bool             // use huge pages if there are any
 	Seams      seam.Set         // for this module's tests
 }
 
-func (o Options) check() error {
+func (o Options) checkSizes() error {
 	switch {
 	case o.Memory < minMemory:
 		return badOption("Memory", "is %s; it must be %s or more", bytesize.Format(o.Memory), bytesize.Format(minMemory))
@@ -47,8 +52,16 @@ func (o Options) check() error {
 	case o.Dir != "" && (o.Disk < swap.MinSize || o.Disk > swap.MaxSize):
 		return badOption("Disk", "is %s; with a Dir it must be from %s to %s",
 			bytesize.Format(o.Disk), bytesize.Format(swap.MinSize), bytesize.Format(int64(swap.MaxSize)))
+	}
+	return nil
+}
+
+func (o Options) checkModes() error {
+	switch {
 	case o.Lock > virtmem.LockStrict:
 		return badOption("Lock", "is %d; it must be LockBestEffort, LockOff or LockStrict", o.Lock)
+	case o.Mode != 0 && (o.Mode&^fs.ModePerm != 0 || o.Mode&0o600 != 0o600):
+		return badOption("Mode", "is %#o; it must be permissions that let the owner read and write, such as 0660", uint32(o.Mode))
 	}
 	return nil
 }

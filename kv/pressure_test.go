@@ -141,8 +141,8 @@ func TestMoreKindsThanTheDiskCanServeIsAnError(t *testing.T) {
 	first := kind(t, s, "first")
 	var err error
 	for i := 0; err == nil; i++ {
-		_, err = s.Kind(fmt.Sprint(i))
+		_, err = s.CreateKind(fmt.Sprint(i), kv.KindOptions{})
 	}
-	require.ErrorContains(t, err, "no room on disk for more than 3 files")
+	require.ErrorContains(t, err, "no room on disk for more than 63 files")
 	assert.Same(t, first, kind(t, s, "first"))
 }

@@ -2,6 +2,9 @@ package kv
 
 import (
 	"bytes"
+	"cmp"
+	"errors"
+	"fmt"
 	"slices"
 
 	"github.com/swapcache/swapcache/internal/clock"
@@ -20,7 +23,11 @@ type search struct {
 	overwrite int
 
 	ours   swap.Ticket   // a record known to have the key
+	stamp  stamp         // of that record
 	others []swap.Ticket // records known not to
+
+	// A kept entry is not dropped for an I/O error, nor in silence for damage.
+	blocked, lost error
 }
 
 func (k *Kind) search(hash index.Hash) search { return search{kind: k, hash: hash} }
@@ -32,6 +39,9 @@ func (q *search) unlock() { q.cursor.Unlock() }
 func (q *search) candidate(key []byte) (index.Entry, bool) {
 	s := q.kind.store
 	q.lock()
+	if q.blocked != nil {
+		return 0, false
+	}
 	swapped := false
 	for e, ok := q.cursor.Next(); ok; e, ok = q.cursor.Next() {
 		if e.OnDisk() {
@@ -70,23 +80,47 @@ func (q *search) find(key []byte) (index.Entry, bool) {
 		}
 		q.unlock()
 		var r swap.Reader
-		if _, ok := q.open(&r, ticket, key, headLen(len(key), 0)); ok {
-			q.ours = ticket
+		if head, ok := q.open(&r, ticket, key, headLen(len(key), 0)); ok {
+			q.ours, q.stamp = ticket, head.stamp()
 			r.Close()
 		}
 	}
 }
 
+// stampOf returns the stamp of what find returned, or the zero one if that is nothing or has expired.
+func (q *search) stampOf(e index.Entry) (st stamp) {
+	if e.OnDisk() {
+		st = q.stamp
+	} else if e != 0 {
+		st = q.kind.store.entry(e.Ref()).stamp()
+	}
+	if e == 0 || q.kind.store.now.Passed(st.expiry) {
+		return stamp{}
+	}
+	return st
+}
+
+// obstacle returns why the key's entry cannot be changed, if it cannot. The stripe must be locked.
+func (q *search) obstacle() error {
+	if q.kind.dropped() {
+		return ErrDropped
+	}
+	return q.blocked
+}
+
+// missing returns the error for a read that found nothing.
+func (q *search) missing() error { return cmp.Or(q.obstacle(), q.lost, ErrNotFound) }
+
 // open reads the head of a candidate's record, with the stripe unlocked. If it
 // has the key, the caller must close r. If not, the search will not meet it again.
 func (q *search) open(r *swap.Reader, ticket swap.Ticket, key []byte, hint int) (entry, bool) {
-	head, err := r.Open(q.kind.file, ticket, hint)
+	head, err := r.Open(q.kind.store.disk, q.kind.owner, ticket, hint)
 	if err == nil && bytes.Equal(entry(head).key(), key) {
 		return head, true
 	}
 	r.Close()
 	if err != nil {
-		q.unreadable(ticket)
+		q.unreadable(ticket, err)
 	} else {
 		q.others = append(q.others, ticket)
 	}
@@ -98,7 +132,7 @@ func (q *search) readBody(r *swap.Reader, ticket swap.Ticket, value []byte) bool
 	err := r.ReadBody(value)
 	r.Close()
 	if err != nil {
-		q.unreadable(ticket)
+		q.unreadable(ticket, err)
 	}
 	return err == nil
 }
@@ -115,12 +149,20 @@ func (q *search) revisit(ticket swap.Ticket) bool {
 }
 
 // unreadable follows up a failed read. Usually the record has just moved. If it
-// has not, it is damaged, and its entry goes.
-func (q *search) unreadable(ticket swap.Ticket) {
-	if q.revisit(ticket) {
-		q.cursor.Remove()
-		q.kind.store.disk.Lost(ticket.Loc)
-		q.kind.store.count(lostToFault)
+// has not, its entry goes, unless that is kept and a later read may work.
+func (q *search) unreadable(ticket swap.Ticket, err error) {
+	k := q.kind
+	switch {
+	case !q.revisit(ticket):
+	case k.opts.Kept && !errors.Is(err, swap.ErrChecksum):
+		k.store.disk.Failed()
+		q.blocked = fmt.Errorf("swapcache: kind %.100q: %w", k.name, err)
+	default:
+		k.unlist(&q.cursor, lostToFault)
+		k.store.disk.Lost(ticket.Loc)
+		if k.opts.Kept {
+			q.lost = fmt.Errorf("swapcache: kind %.100q: an entry is damaged, and has been dropped: %w", k.name, err)
+		}
 	}
 	q.unlock()
 }
@@ -131,7 +173,7 @@ func (q *search) expired(ticket swap.Ticket, expiry clock.Time) bool {
 		return false
 	}
 	if q.revisit(ticket) {
-		q.kind.store.remove(&q.cursor, expired)
+		q.kind.remove(&q.cursor, expired)
 	}
 	q.unlock()
 	return true

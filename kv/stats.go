@@ -5,10 +5,12 @@ import (
 
 	"github.com/swapcache/swapcache/internal/gate"
 	"github.com/swapcache/swapcache/internal/region"
+	"github.com/swapcache/swapcache/memalloc"
 	"github.com/swapcache/swapcache/virtmem"
 )
 
-// Stats is a store's figures. Counts run from Open. They are read one after
+// Stats is a store's figures. Counts run from when it was made, over all its processes and kinds.
+// They are read one after
 // another, so under load they may disagree by the calls in flight.
 type Stats struct {
 	Entries int64 // in RAM or on disk, with the expired ones that have not been met yet
@@ -19,6 +21,8 @@ type Stats struct {
 	Sets     int64
 	Deletes  int64 // that found their key
 
+	Repairs int64 // after a process died in the middle of a call, or holding a reference
+
 	Evictions Evictions
 	Memory    MemoryStats
 	Disk      DiskStats
@@ -28,8 +32,8 @@ type Stats struct {
 // Evictions counts the entries that were dropped, by reason. Swapping is not eviction.
 type Evictions struct {
 	Expired    int64
-	MemoryFull int64 // RAM was full, and there is no disk
-	DiskFull   int64
+	MemoryFull int64 // RAM was full, and the entry could not be swapped
+	DiskFull   int64 // or its kind was at its quota
 	IndexFull  int64 // the index had all the RAM that it may
 	Fault      int64 // the disk failed to write the entry, or to read it back whole
 }
@@ -38,7 +42,7 @@ type Evictions struct {
 type MemoryStats struct {
 	Size    int64 // Options.Memory, rounded down to whole pages
 	Values  int64 // superblocks of entries
-	Index   int64 // superblocks of the index
+	Index   int64 // superblocks of the index, the root table and the metrics
 	Buffers int64 // for disk I/O
 	Tables  int64 // the rest of the bookkeeping
 	Free    int64
@@ -114,9 +118,23 @@ func (s *Store) Stats() Stats {
 	return s.last
 }
 
+// SizeClass is the memory that is cut into blocks of one size.
+type SizeClass = memalloc.SizeClass
+
+// SizeClasses returns the classes that have memory, smallest first.
+func (s *Store) SizeClasses() ([]SizeClass, error) {
+	pass, ok := s.gate.Enter()
+	if !ok {
+		return nil, ErrClosed
+	}
+	defer s.gate.Leave(pass)
+	return s.heap.SizeClasses(), nil
+}
+
 func (s *Store) stats() Stats {
 	heap, info := s.heap.Stats(), s.storage.Info()
 	stats := Stats{
+		Entries: max(s.pool.Len(), 0), Repairs: s.peers.Repairs(),
 		RAMHits: s.total(ramHits), DiskHits: s.total(diskHits), Misses: s.total(misses),
 		Sets: s.total(sets), Deletes: s.total(deletes),
 		Evictions: Evictions{
@@ -124,12 +142,9 @@ func (s *Store) stats() Stats {
 			IndexFull: s.total(indexFull), Fault: s.total(lostToFault),
 		},
 		Memory: MemoryStats{
-			Size: info.Size, Values: heap.Swappable, Index: heap.Resident, Tables: heap.Tables, Free: heap.Free,
+			Size: info.Size, Values: heap.Movable, Index: heap.Resident, Tables: heap.Tables, Free: heap.Free,
 			Locked: info.Locked, Pages: info.Pages,
 		},
-	}
-	for k := range s.allKinds {
-		stats.Entries += k.index.Len()
 	}
 	if s.disk == nil {
 		return stats

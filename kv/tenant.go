@@ -14,46 +14,46 @@ import (
 type tenant struct{ *Store }
 
 // lockBlock locks the stripe of a block's key, and moves c to the block's slot if it still has one.
-func (t tenant) lockBlock(c *index.Cursor, ref blockstack.Ref) (index.Hash, bool) {
+func (t tenant) lockBlock(c *index.Cursor, ref blockstack.Ref) (*Kind, index.Hash, bool) {
 	e := t.entry(ref)
-	hash := t.hash(e.key())
-	c.Lock(t.owners[e.owner()].Load().index, hash)
+	k, hash := t.kindOf(e.owner()), t.hash(e.key())
+	c.Lock(k.index, hash)
 	for slot, ok := c.Next(); ok; slot, ok = c.Next() {
 		if !slot.OnDisk() && slot.Ref().Offset() == ref.Offset() {
-			return hash, true
+			return k, hash, true
 		}
 	}
-	return hash, false
+	return k, hash, false
 }
 
 func (t tenant) Prefetch(ref blockstack.Ref) {
 	e := t.entry(ref)
-	hash := t.hash(e.key())
-	t.owners[e.owner()].Load().index.Prefetch(hash)
-	if t.disk == nil {
+	k, hash := t.kindOf(e.owner()), t.hash(e.key())
+	k.index.Prefetch(hash)
+	if !k.swaps {
 		t.ghosts.prefetch(hash, e.owner())
 	}
 }
 
 // dropIfExpired drops the entry that c is on, if expiry has passed.
-func (s *Store) dropIfExpired(c *index.Cursor, expiry clock.Time) bool {
-	passed := s.now.Passed(expiry)
+func (k *Kind) dropIfExpired(c *index.Cursor, expiry clock.Time) bool {
+	passed := k.store.now.Passed(expiry)
 	if passed {
-		s.remove(c, expired)
+		k.remove(c, expired)
 	}
 	return passed
 }
 
 func (t tenant) Evacuate(ref blockstack.Ref, eviction *memalloc.Eviction) {
 	var c index.Cursor
-	hash, ok := t.lockBlock(&c, ref)
+	k, hash, ok := t.lockBlock(&c, ref)
 	defer c.Unlock()
 	e := t.entry(ref)
-	if !ok || t.dropIfExpired(&c, e.expiry()) {
+	if !ok || k.dropIfExpired(&c, e.expiry()) {
 		return
 	}
 	record := swap.Record{Data: e[:e.len()], HeadLen: e.headLen(), Expiry: e.expiry()}
-	switch v := eviction.Decide(ref, c.Entry().Heat(), e.owner(), record); v.Fate {
+	switch v := eviction.Decide(ref, c.Entry().Heat(), k.owner, record, k.swaps); v.Fate {
 	case memalloc.Stay:
 		c.Set(c.Entry().WithHeat(v.Heat))
 	case memalloc.Move:
@@ -66,23 +66,24 @@ func (t tenant) Evacuate(ref blockstack.Ref, eviction *memalloc.Eviction) {
 		if v.From == memalloc.Probation {
 			t.ghosts.note(hash, e.owner(), e.len())
 		}
-		t.remove(&c, memoryFull)
+		k.remove(&c, memoryFull)
 	case memalloc.Write:
 	}
 }
 
 func (t tenant) Swapped(ref blockstack.Ref, loc swap.Loc, err error) {
 	var c index.Cursor
-	_, ok := t.lockBlock(&c, ref)
+	k, _, ok := t.lockBlock(&c, ref)
 	defer c.Unlock()
 	switch {
 	case ok && err == nil:
 		c.Set(index.OnDisk(loc))
 		t.heap.Free(ref)
+	case ok && k.opts.Kept: // it stays in RAM
 	case ok && errors.Is(err, swap.ErrNoRoom):
-		t.remove(&c, diskFull)
+		k.remove(&c, diskFull)
 	case ok:
-		t.remove(&c, lostToFault)
+		k.remove(&c, lostToFault)
 	case err == nil:
 		t.disk.Free(loc)
 	}
@@ -90,9 +91,9 @@ func (t tenant) Swapped(ref blockstack.Ref, loc swap.Loc, err error) {
 
 func (t tenant) Expire(ref blockstack.Ref) clock.Time {
 	var c index.Cursor
-	_, ok := t.lockBlock(&c, ref)
+	k, _, ok := t.lockBlock(&c, ref)
 	defer c.Unlock()
-	if !ok || t.dropIfExpired(&c, t.entry(ref).expiry()) {
+	if !ok || k.dropIfExpired(&c, t.entry(ref).expiry()) {
 		return clock.Never
 	}
 	return t.entry(ref).expiry()

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/swapcache/swapcache/blockstack"
+	"github.com/swapcache/swapcache/internal/crash"
 	"github.com/swapcache/swapcache/virtmem"
 )
 
@@ -23,6 +24,7 @@ func (h *Heap) allocByClearing(size int, area Area, runLen int) (blockstack.Ref,
 			return 0, false
 		}
 		h.storage.Fence(stretch)
+		crash.Fenced.Pass()
 		stayed, ok := e.clear(stretch)
 		if ok {
 			return h.growFor(h.manager(size, area), size, area, func(int) (virtmem.Run, bool) { return h.storage.TakeFenced() })

@@ -17,6 +17,8 @@
 //     to its share. Blocks that were read move to Main, and the rest are swapped
 //     out, or evicted if there is no disk. This is S3-FIFO, a superblock at a time.
 //
+// Kept blocks take part in the first two steps only.
+//
 // A run needs free superblocks side by side. If they are scattered, the Heap
 // fences off the cheapest stretch and moves what is in it. Resident blocks cannot
 // move, so they are kept at the lowest addresses, out of the way of runs.

@@ -7,6 +7,7 @@ import (
 
 	"github.com/swapcache/swapcache/blockstack"
 	"github.com/swapcache/swapcache/internal/clock"
+	"github.com/swapcache/swapcache/internal/crash"
 	"github.com/swapcache/swapcache/swap"
 	"github.com/swapcache/swapcache/virtmem"
 )
@@ -43,6 +44,7 @@ type Eviction struct {
 	victims       []victim
 	leaving       int // superblocks in victims
 
+	failure  error // of the last write
 	records  []swap.Record
 	forecast clock.Forecast
 	costs    []uint32 // of emptying each superblock
@@ -62,13 +64,13 @@ type outgoing struct {
 	record swap.Record
 }
 
-// Decide settles the fate of a block, which holds record for owner.
-func (e *Eviction) Decide(ref blockstack.Ref, heat Heat, owner swap.Owner, record swap.Record) Verdict {
+// Decide settles the fate of a block, which holds record for owner. Unless it may be swapped, it leaves by eviction.
+func (e *Eviction) Decide(ref blockstack.Ref, heat Heat, owner swap.Owner, record swap.Record, maySwap bool) Verdict {
 	h, from, goal := e.heap, e.victim.place.area(), e.victim.goal
 	e.work += 1 + len(record.Data)/1024
 	// A small block that is always being read would block a stretch for good, so it moves in spite of its pins.
-	if (goal != clearWay || e.alone) && h.blocks.Pinned(ref) {
-		return e.stay(Main, heat)
+	if (goal != clearWay || e.alone) && h.blocks.Pins(ref) > 0 {
+		return e.stay(min(from, Main), heat)
 	}
 	stamp := h.blocks.Stamp(ref)
 	to, keep := from, goal != freeMemory || e.sparesYoung() && h.young(stamp)
@@ -81,11 +83,14 @@ func (e *Eviction) Decide(ref blockstack.Ref, heat Heat, owner swap.Owner, recor
 	if keep {
 		if moved, ok := e.move(ref, to, stamp); ok {
 			h.NoteExpiry(moved, record.Expiry)
+			crash.BlockCopied.Pass()
 			return Verdict{Fate: Move, To: moved, Heat: heat, From: from}
 		}
 	}
 	switch {
-	case h.opts.Swap == nil:
+	case from == Kept:
+		return e.stay(Kept, heat)
+	case h.opts.Swap == nil || !maySwap:
 		return Verdict{Fate: Evict, From: from}
 	case !h.blocks.Tagged(ref).Is(blockstack.Dirty):
 		h.hdr.clean.Add(1)
@@ -161,6 +166,7 @@ func (e *Eviction) empty(sb virtmem.Superblock, goal goal) {
 		return
 	}
 	h.tenures[sb].place.Store(0)
+	crash.Withdrawn.Pass()
 	e.victim, e.alone = victim{run: h.blocks.Run(sb), place: p, goal: goal}, h.blocks.Stack(sb).Blocks() == 1
 	for ref := range h.prefetched(sb) {
 		h.opts.Tenant.Evacuate(ref, e)
@@ -203,10 +209,10 @@ func (e *Eviction) released(run virtmem.Run) {
 func (e *Eviction) settle() {
 	slices.SortStableFunc(e.outgoing, func(a, b outgoing) int { return cmp.Compare(a.owner, b.owner) })
 	for rest := e.outgoing; len(rest) > 0; {
-		n := 1
+		n, size, batch := 1, len(rest[0].record.Data), e.heap.opts.Swap.BatchSizeOf(rest[0].owner)
 		// A block that is a batch by itself may be too large for the disk, and must not take others with it.
-		for n < len(rest) && rest[n].owner == rest[0].owner && len(rest[n].record.Data) < e.heap.opts.Swap.BatchSize() {
-			n++
+		for ; n < len(rest) && rest[n].owner == rest[0].owner && size < batch && len(rest[n].record.Data) < batch; n++ {
+			size += len(rest[n].record.Data)
 		}
 		e.write(rest[:n])
 		rest = rest[n:]
@@ -214,7 +220,19 @@ func (e *Eviction) settle() {
 	for _, v := range e.victims {
 		e.restore(v)
 	}
+	e.forget()
+}
+
+// forget empties the lists of what is waiting. A call that was abandoned leaves them as they were.
+func (e *Eviction) forget() {
 	e.outgoing, e.outgoingBytes, e.victims, e.leaving = e.outgoing[:0], 0, e.victims[:0], 0
+}
+
+// evict waits to be the one caller that makes room. The caller must unlock the duty.
+func (h *Heap) evict() *Eviction {
+	h.duty.Lock()
+	h.eviction.forget()
+	return &h.eviction
 }
 
 func (e *Eviction) write(batch []outgoing) {
@@ -224,7 +242,8 @@ func (e *Eviction) write(batch []outgoing) {
 		size += len(o.record.Data)
 	}
 	err := h.opts.Swap.Write(batch[0].owner, records)
-	if err == nil {
+	crash.BlocksWritten.Pass()
+	if e.failure = err; err == nil {
 		h.hdr.written.Add(int64(len(batch)))
 		h.hdr.writtenBytes.Add(int64(size))
 	}
@@ -248,12 +267,15 @@ func (e *Eviction) sweep() bool {
 	if _, ok := h.withdraw(sb); !ok {
 		return false // it is on its way out
 	}
+	h.hdr.sweeping = sb + 1
 	h.tenures[sb].expiry.Clear()
+	crash.Sweeping.Pass()
 	e.forecast.Reset(h.clock())
 	for ref := range h.prefetched(sb) {
 		e.forecast.Add(h.opts.Tenant.Expire(ref), 1)
 	}
 	h.setAlarm(sb, e.forecast.When(int64(h.blocks.Stack(sb).Blocks()/8)))
+	h.hdr.sweeping = 0
 	if run := h.blocks.Run(sb); h.managers.Restore(sb) {
 		e.released(run)
 	}

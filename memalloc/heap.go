@@ -12,25 +12,14 @@ import (
 	"github.com/swapcache/swapcache/internal/bytesize"
 	"github.com/swapcache/swapcache/internal/clock"
 	"github.com/swapcache/swapcache/internal/lock"
+	"github.com/swapcache/swapcache/internal/peers"
 	"github.com/swapcache/swapcache/internal/region"
 	"github.com/swapcache/swapcache/swap"
 	"github.com/swapcache/swapcache/virtmem"
 )
 
 // ErrFull says that no memory is free, and none can be freed.
-var ErrFull = errors.New("out of memory")
-
-// Area says how readily a block leaves memory.
-type Area uint8
-
-// The areas. Each superblock belongs to one.
-const (
-	Resident  Area = iota + 1 // never moved or swapped
-	Main                      // has proved its worth
-	Probation                 // new, and soon out unless it is read
-
-	areas = 3
-)
+var ErrFull = errors.New("out of room")
 
 // HeapOptions says what a Heap does under pressure. With the zero value it returns ErrFull.
 type HeapOptions struct {
@@ -47,8 +36,9 @@ type heapHeader struct {
 	expiry clock.Alarm   // no later than any superblock's
 	_      [region.LineSize]byte
 
-	sequence atomic.Uint64 // numbers the tenures
-	resident atomic.Int32  // superblocks
+	sequence       atomic.Uint64      // numbers the tenures
+	resident, kept atomic.Int32       // superblocks
+	sweeping       virtmem.Superblock // 1 + the one whose alarm is cleared for a sweep, or 0; guarded by duty
 
 	written, writtenBytes, clean atomic.Int64 // blocks swapped out
 }
@@ -68,6 +58,7 @@ type Heap struct {
 	tenures  []tenure
 	opts     HeapOptions
 	clock    clock.Clock
+	peers    *peers.Group
 
 	spare    int // free superblocks that only moves may take
 	duty     *lock.Duty
@@ -82,7 +73,7 @@ type Heap struct {
 // NewHeap takes all of storage that is not yet reserved.
 func NewHeap(storage *virtmem.Storage, opts HeapOptions) (*Heap, error) {
 	h := &Heap{
-		storage: storage, mem: storage.Bytes(), opts: opts, clock: storage.Seams().Clock,
+		storage: storage, mem: storage.Bytes(), opts: opts, clock: storage.Seams().Clock, peers: storage.Peers(),
 		classes: newClasses(storage.SuperblockSize(), storage.Len()),
 	}
 	h.lanes.init(storage.Info().Size)
@@ -96,7 +87,7 @@ func NewHeap(storage *virtmem.Storage, opts HeapOptions) (*Heap, error) {
 		return nil, err
 	}
 	h.hdr, h.tenures = &hdr[0], h.tenures[:storage.Len()]
-	h.duty = lock.NewDuty(&h.hdr.duty)
+	h.duty = lock.NewDuty(&h.hdr.duty, h.peers)
 	h.eviction.heap = h
 	if opts.Tenant != nil {
 		h.spare = 2 // a victim's blocks may move to both Main and Probation
@@ -154,6 +145,11 @@ func (h *Heap) TryAlloc(size int, area Area) (blockstack.Ref, bool) {
 	}
 	if area == Resident && h.opts.Tenant != nil {
 		return 0, false // its superblock has to be cleared for it
+	}
+	if area == Kept {
+		if _, runLen := h.classes.shape(size); !h.admits(area, runLen) {
+			return 0, false
+		}
 	}
 	if h.swapper != nil {
 		defer h.swapper.poke()
@@ -248,64 +244,9 @@ func (h *Heap) Free(ref blockstack.Ref) bool {
 	return ok
 }
 
-// ResidentLimit returns the most bytes of superblocks that Resident blocks can have.
-func (h *Heap) ResidentLimit() int64 {
-	return int64(h.maxResident()) * int64(h.storage.SuperblockSize())
-}
-
-func (h *Heap) maxResident() int {
-	_, runLen := h.classes.shape(h.opts.MaxBlock)
-	return h.storage.Len() - runLen - 2*h.spare
-}
-
-// Stats counts a Heap's memory in bytes, and its swapping since it was made.
-type Stats struct {
-	Tables    int64 // reserved, by the Heap or others
-	Resident  int64 // superblocks of Resident blocks
-	Swappable int64 // superblocks of other blocks
-	Free      int64
-
-	BlocksWritten int64 // dirty blocks swapped out
-	BytesWritten  int64 // their contents
-	CleanBlocks   int64 // swapped out without a write
-}
-
-// Stats returns the present figures.
-func (h *Heap) Stats() Stats {
-	size, all := int64(h.storage.SuperblockSize()), int64(h.storage.Len())
-	free := int64(h.storage.Free())
-	resident := min(int64(h.hdr.resident.Load()), all-free)
-	return Stats{
-		Tables: h.storage.Info().Size - all*size, Free: free * size,
-		Resident: resident * size, Swappable: (all - free - resident) * size,
-		BlocksWritten: h.hdr.written.Load(), BytesWritten: h.hdr.writtenBytes.Load(), CleanBlocks: h.hdr.clean.Load(),
-	}
-}
-
-// Check verifies the Heap and the layers under it. While the work in the background
-// is held up, it calls more with the number of active blocks that are not Resident.
-// Nothing else may be using the Heap.
-func (h *Heap) Check(more func(blocks int) error) error {
+// Exclusive runs fn as the one caller that makes room: neither the Tenant nor the swap Store's writer is at work meanwhile.
+func (h *Heap) Exclusive(fn func() error) error {
 	h.duty.Lock()
 	defer h.duty.Unlock()
-	if err := h.managers.Check(); err != nil {
-		return err
-	}
-	blocks, resident := 0, 0
-	for i := range h.tenures {
-		sb := virtmem.Superblock(i)
-		area, stack := h.tenures[sb].load().area(), h.blocks.Stack(sb)
-		if (area == 0) != (stack.Blocks() == 0) {
-			return fmt.Errorf("memalloc: superblock %d is in area %d, and has %d blocks", sb, area, stack.Blocks())
-		}
-		if area == Resident {
-			resident += int(h.blocks.Run(sb).Len)
-		} else {
-			blocks += stack.Used()
-		}
-	}
-	if count := int(h.hdr.resident.Load()); count != resident {
-		return fmt.Errorf("memalloc: %d superblocks are resident, but the count is %d", resident, count)
-	}
-	return more(blocks)
+	return fn()
 }

@@ -38,8 +38,8 @@ func (l *lanes) init(memory int64) {
 	l.usable = min(l.count, runtime.GOMAXPROCS(0))
 }
 
-// managersPerClass counts Resident, Main and the lanes.
-func (h *Heap) managersPerClass() int { return 2 + h.lanes.count }
+// managersPerClass counts Probation's lanes, and one for each other area.
+func (h *Heap) managersPerClass() int { return areas - 1 + h.lanes.count }
 
 // managerOf returns the manager of an area, or of Probation's first lane.
 func (h *Heap) managerOf(class int, area Area) *blockmgr.Manager {

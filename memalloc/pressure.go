@@ -1,6 +1,7 @@
 package memalloc
 
 import (
+	"fmt"
 	"time"
 
 	"github.com/swapcache/swapcache/blockstack"
@@ -13,9 +14,6 @@ const patience = 2 * time.Second
 
 func (h *Heap) allocUnderPressure(size int, area Area, patience time.Duration) (blockstack.Ref, error) {
 	_, runLen := h.classes.shape(size)
-	if area == Resident && int(h.hdr.resident.Load())+runLen > h.maxResident() {
-		return 0, h.errFull(size, "the index has all the memory that it may; raise Memory")
-	}
 	since, inLine := time.Now(), runLen > 1 && area != Resident
 	if inLine {
 		h.line.Lock()
@@ -26,7 +24,15 @@ func (h *Heap) allocUnderPressure(size int, area Area, patience time.Duration) (
 	}
 	for tries := 1; ; tries++ {
 		began := time.Now()
-		if ref, ok := h.makeRoomFor(size, area, runLen); ok {
+		h.peers.Poll()
+		if !h.admits(area, runLen) && !h.tidy(area, runLen) {
+			if ref, ok := h.TryAlloc(size, area); ok { // in the place of one that had expired
+				return ref, nil
+			}
+			return 0, h.errFull(size, "the index and the entries that are kept in RAM have all that they may; delete some, or raise Memory")
+		}
+		ref, ok, writeErr := h.makeRoomFor(size, area, runLen)
+		if ok {
 			if inLine {
 				h.served = time.Now()
 			}
@@ -34,20 +40,46 @@ func (h *Heap) allocUnderPressure(size int, area Area, patience time.Duration) (
 		}
 		// Going by when the try began, and by their number, lets neither a slow disk nor a stopped process use up the patience.
 		if patience == 0 || began.Sub(since) > patience && tries > 8 {
+			if writeErr != nil {
+				return 0, fmt.Errorf("%w: %w", h.errFull(size, "what is in the way cannot be swapped"), writeErr)
+			}
 			return 0, h.errFull(size, "blocks that are being read or written are in the way")
 		}
 		time.Sleep(time.Duration(min(tries*tries, 100)) * 100 * time.Microsecond)
 	}
 }
 
-func (h *Heap) makeRoomFor(size int, area Area, runLen int) (blockstack.Ref, bool) {
-	if h.swapper != nil {
-		if ref, ok := h.swapper.await(size, area); ok {
-			return ref, true
+// tidy packs and sweeps the Kept blocks until a run for area is admitted, and reports whether it is.
+func (h *Heap) tidy(area Area, runLen int) bool {
+	if h.hdr.kept.Load() == 0 {
+		return false
+	}
+	e := h.evict()
+	defer h.duty.Unlock()
+	for e.stuck = false; !h.admits(area, runLen); {
+		if sb, ok := h.sparsestIn(Kept); ok && !e.stuck {
+			e.empty(sb, pack)
+		} else if !e.sweep() {
+			return false
 		}
 	}
-	h.duty.Lock()
+	return true
+}
+
+// makeRoomFor also returns the error of the last write, if that failed.
+func (h *Heap) makeRoomFor(size int, area Area, runLen int) (blockstack.Ref, bool, error) {
+	if h.swapper != nil {
+		if ref, ok := h.swapper.await(size, area); ok {
+			return ref, true, nil
+		}
+	}
+	e := h.evict()
 	defer h.duty.Unlock()
+	ref, ok := h.allocByEvicting(size, area, runLen)
+	return ref, ok, e.failure
+}
+
+func (h *Heap) allocByEvicting(size int, area Area, runLen int) (blockstack.Ref, bool) {
 	ref, m := h.pop(size, area)
 	if m == nil {
 		return ref, true
@@ -55,7 +87,7 @@ func (h *Heap) makeRoomFor(size int, area Area, runLen int) (blockstack.Ref, boo
 	h.hdr.wanted.Store(int32(runLen))
 	defer h.hdr.wanted.Store(0)
 	for {
-		if !h.eviction.free(runLen + h.spare) {
+		if !h.admits(area, runLen) || !h.eviction.free(runLen+h.spare) {
 			ref, full := h.pop(size, area) // a pinned superblock may have room
 			return ref, full == nil
 		}
@@ -127,6 +159,7 @@ func (e *Eviction) batchIsSmall() bool {
 // step takes the cheapest next step towards a free superblock, and returns false if there is none.
 func (e *Eviction) step() bool {
 	h := e.heap
+	h.peers.Poll()
 	if sb, ok := h.sparsest(); ok && !e.stuck {
 		e.empty(sb, pack)
 		return true
@@ -145,10 +178,15 @@ func (e *Eviction) step() bool {
 
 // sparsest returns a superblock whose blocks fit in the others of its manager.
 func (h *Heap) sparsest() (virtmem.Superblock, bool) {
-	for class := range h.classes.count() {
-		if sb, ok := h.managerOf(class, Main).Sparsest(); ok {
+	if h.hdr.kept.Load() > 0 {
+		if sb, ok := h.sparsestIn(Kept); ok {
 			return sb, true
 		}
+	}
+	if sb, ok := h.sparsestIn(Main); ok {
+		return sb, true
+	}
+	for class := range h.classes.count() {
 		for lane := range h.lanes.count {
 			if sb, ok := h.laneOf(class, lane).Sparsest(); ok {
 				return sb, true
@@ -158,12 +196,21 @@ func (h *Heap) sparsest() (virtmem.Superblock, bool) {
 	return 0, false
 }
 
+func (h *Heap) sparsestIn(area Area) (virtmem.Superblock, bool) {
+	for class := range h.classes.count() {
+		if sb, ok := h.managerOf(class, area).Sparsest(); ok {
+			return sb, true
+		}
+	}
+	return 0, false
+}
+
 // Expire frees the expired blocks of one superblock, or the expired records of
 // one segment. It returns false if there are none to speak of.
 func (h *Heap) Expire() bool {
-	h.duty.Lock()
+	e := h.evict()
 	defer h.duty.Unlock()
-	return h.eviction.sweep() || h.opts.Swap != nil && h.opts.Swap.Expire()
+	return e.sweep() || h.opts.Swap != nil && h.opts.Swap.Expire()
 }
 
 // Vacate frees a Resident superblock of blocks of the given size, if the others have room

@@ -49,25 +49,31 @@ func (s *swapper) run() {
 		case <-s.quit:
 			return
 		case <-s.wake:
-			s.announce(true)
-			for s.turn() {
-				s.announce(true)
-			}
-			s.announce(false)
+			// An error means that a repair could not start, which each writer will hear for itself.
+			_ = s.heap.peers.Do(s.work)
 		}
+	}
+}
+
+// work says that it is running only while inside Do: a repair waits for the writers that wait for it.
+func (s *swapper) work() {
+	defer s.announce(false)
+	s.announce(true)
+	for s.turn() {
+		s.announce(true)
 	}
 }
 
 // turn frees one batch, and reports whether to go on.
 func (s *swapper) turn() bool {
 	h := s.heap
-	h.duty.Lock()
+	e := h.evict()
 	defer h.duty.Unlock()
 	select {
 	case <-s.quit:
 		return false
 	default:
-		return h.storage.Free() < s.high && h.eviction.freeSome(s.batch)
+		return h.storage.Free() < s.high && e.freeSome(s.batch)
 	}
 }
 

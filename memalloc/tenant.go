@@ -17,7 +17,8 @@ type Tenant interface {
 	// expired, it calls Decide and carries out the Verdict before it unlocks.
 	Evacuate(ref blockstack.Ref, e *Eviction)
 	// Swapped finishes a Write verdict: the block is on disk at loc, or err kept it off.
-	// The Tenant frees the block, and frees loc too if the entry has gone meanwhile.
+	// The Tenant frees the block, unless it would rather keep it after an error.
+	// It frees loc too if the entry has gone meanwhile.
 	Swapped(ref blockstack.Ref, loc swap.Loc, err error)
 	// Expire frees the block if its entry has expired. If the entry stays, it returns when it will.
 	Expire(ref blockstack.Ref) clock.Time
@@ -38,7 +39,7 @@ const (
 	Move              // it has been copied: use the copy, and free it
 	Write             // leave it as it is until Swapped is called
 	Clean             // the disk has it already: use that copy, and free it
-	Evict             // there is no disk: drop the entry
+	Evict             // it cannot go to disk: drop the entry
 )
 
 // Verdict is the Heap's decision on one block.

@@ -19,36 +19,41 @@ type tenure struct {
 // place is a run's place in its area's queue. It is zero for a superblock that heads
 // no run, and for a victim that is waiting for its blocks to be written.
 //
-//	bits 0-1    area
-//	bits 2-15   length of the run
-//	bits 16-63  sequence number, so that the older of two places is the smaller
+//	bits 0-2    area
+//	bits 3-16   length of the run
+//	bits 17-63  sequence number, so that the older of two places is the smaller
 type place uint64
 
 const maxRunLen = 1<<14 - 1
 
-func (p place) area() Area  { return Area(p & 3) }
-func (p place) runLen() int { return int(p >> 2 & maxRunLen) }
+func (p place) area() Area  { return Area(p & 7) }
+func (p place) runLen() int { return int(p >> 3 & maxRunLen) }
 
 func (t *tenure) load() place { return place(t.place.Load()) }
 
 // enqueue makes run the newest in area.
 func (h *Heap) enqueue(run virtmem.Run, area Area) {
-	h.tenures[run.First].place.Store(h.hdr.sequence.Add(1)<<16 | uint64(min(run.Len, maxRunLen))<<2 | uint64(area))
+	h.tenures[run.First].place.Store(h.hdr.sequence.Add(1)<<17 | uint64(min(run.Len, maxRunLen))<<3 | uint64(area))
 }
 
 func (h *Heap) beginTenure(run virtmem.Run, area Area) {
-	if area == Resident {
-		h.hdr.resident.Add(int32(run.Len))
-	}
+	h.countStaying(area, int32(run.Len))
 	h.enqueue(run, area)
 }
 
 func (h *Heap) endTenure(run virtmem.Run) {
 	t := &h.tenures[run.First]
-	if place(t.place.Swap(0)).area() == Resident {
-		h.hdr.resident.Add(-int32(run.Len))
-	}
+	h.countStaying(place(t.place.Swap(0)).area(), -int32(run.Len))
 	t.expiry.Clear()
+}
+
+func (h *Heap) countStaying(area Area, n int32) {
+	switch area {
+	case Resident:
+		h.hdr.resident.Add(n)
+	case Kept:
+		h.hdr.kept.Add(n)
+	}
 }
 
 // NoteExpiry tells the Heap that an active block expires at t, after which its space is reused first.
@@ -86,9 +91,6 @@ func (h *Heap) ticks(n int) uint64 {
 func (h *Heap) young(stamp blockstack.Stamp) bool {
 	return (h.now()+1-stamp)%blockstack.Stamps <= youngTicks+1 // a stamp can be a tick ahead
 }
-
-// swappable returns the number of superblocks that Resident blocks leave for others.
-func (h *Heap) swappable() int { return max(h.storage.Len()-int(h.hdr.resident.Load()), 1) }
 
 // probationShare returns the superblocks that Probation keeps: a tenth, and one for each manager
 // that is filling one. Without those, a mix of sizes would have them emptied as soon as opened.

@@ -3,9 +3,10 @@ package swap
 import (
 	"errors"
 	"math/bits"
-	"sync"
 	"sync/atomic"
 
+	"github.com/swapcache/swapcache/internal/lock"
+	"github.com/swapcache/swapcache/internal/peers"
 	"github.com/swapcache/swapcache/internal/region"
 	"github.com/swapcache/swapcache/virtmem"
 )
@@ -21,14 +22,21 @@ type shelf struct {
 	_    [region.LineSize - 4]byte
 }
 
+// waitingLine is the readers, of all processes, that found no buffer.
+type waitingLine struct {
+	len     atomic.Int32
+	returns lock.Event
+	turn    lock.Mutex // they take turns, so that small requests cannot starve a large one
+}
+
 // bufferPool lends aligned pages to readers. It is part of the region, so any number of readers stay within the limit.
 type bufferPool struct {
 	mem     []byte
 	shelves []shelf
+	line    *waitingLine
 
-	waiting  atomic.Int32
-	queue    sync.Mutex // waiters take turns, so that small requests cannot starve a large one
-	returned chan struct{}
+	peers *peers.Group
+	turn  *lock.Duty
 }
 
 type buffer struct {
@@ -40,27 +48,36 @@ type buffer struct {
 func newBufferPool(storage *virtmem.Storage, size int) (*bufferPool, error) {
 	shelves, errShelves := virtmem.Reserve[shelf](storage, size/maxBuffer)
 	mem, errMem := virtmem.Reserve[byte](storage, size/maxBuffer*maxBuffer)
-	return &bufferPool{mem: mem, shelves: shelves, returned: make(chan struct{}, 1)}, errors.Join(errShelves, errMem)
+	line, errLine := virtmem.Reserve[waitingLine](storage, 1)
+	if err := errors.Join(errShelves, errMem, errLine); err != nil {
+		return nil, err
+	}
+	return &bufferPool{
+		mem: mem, shelves: shelves, line: &line[0],
+		peers: storage.Peers(), turn: lock.NewDuty(&line[0].turn, storage.Peers()),
+	}, nil
 }
 
 // get waits for a buffer of size bytes or more, up to maxBuffer. The caller must
 // put it back, and until then must not wait for another buffer or for memory.
 func (p *bufferPool) get(size int) buffer {
 	pages := (size + page - 1) / page
-	if p.waiting.Load() == 0 {
+	if p.line.len.Load() == 0 {
 		if b, ok := p.try(pages); ok {
 			return b
 		}
 	}
-	p.waiting.Add(1)
-	defer p.waiting.Add(-1)
-	p.queue.Lock()
-	defer p.queue.Unlock()
+	p.line.len.Add(1)
+	defer p.line.len.Add(-1)
+	p.turn.Lock()
+	defer p.turn.Unlock()
 	for {
+		seen := p.line.returns.Count()
 		if b, ok := p.try(pages); ok {
 			return b
 		}
-		<-p.returned
+		p.peers.Poll()
+		p.line.returns.Wait(seen)
 	}
 }
 
@@ -89,10 +106,25 @@ func (p *bufferPool) try(pages int) (buffer, bool) {
 
 func (p *bufferPool) put(b buffer) {
 	b.shelf.lent.And(^b.pages)
-	if p.waiting.Load() > 0 {
-		select {
-		case p.returned <- struct{}{}:
-		default:
+	if p.line.len.Load() > 0 {
+		p.line.returns.Signal()
+	}
+}
+
+// reset takes every buffer back, for a repair.
+func (p *bufferPool) reset() {
+	p.line.len.Store(0)
+	p.line.turn.Reset()
+	for i := range p.shelves {
+		p.shelves[i].lent.Store(0)
+	}
+}
+
+func (p *bufferPool) check() error {
+	for i := range p.shelves {
+		if p.shelves[i].lent.Load() != 0 {
+			return errors.New("swap: a read buffer was never given back")
 		}
 	}
+	return nil
 }

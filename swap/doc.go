@@ -2,7 +2,7 @@
 // reclaims the space of those no longer wanted.
 //
 // The disk budget is cut into equal segments, which all owners draw from. A
-// segment has the same place in whichever file it belongs to:
+// segment has the same place in whichever file it belongs to, so files have holes:
 //
 //	file:     | header page | segment 0 | segment 1 | ... |
 //	segment:  | record | record | zeros to the end of the page | record | ... |
@@ -15,9 +15,10 @@
 // with the segment's reuse, or a write that the device lost, fails it.
 //
 // A segment is free when it has no live bytes. When free ones run short, the
-// emptiest is compacted, and if none is worth compacting the oldest is evicted.
+// emptiest is compacted, and if none is worth compacting the oldest is evicted,
+// unless its owner's records are kept. An owner at its quota reclaims its own.
 // The package keeps no list of records: it reads the segment and asks the [Keeper].
 //
-// Reading and freeing are safe for concurrent use. [Store.Write] and
-// [Store.Expire] are for one caller at a time.
+// Reading and freeing are safe for concurrent use. The rest is for the writer:
+// one caller at a time, of all the processes that share the Storage.
 package swap

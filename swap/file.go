@@ -1,186 +1,186 @@
 package swap
 
 import (
-	"bytes"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
 	"io/fs"
-	"path/filepath"
-	"sync/atomic"
 	"syscall"
 
+	"github.com/swapcache/swapcache/internal/crash"
 	"github.com/swapcache/swapcache/internal/vfs"
 )
 
-// A file's first page holds the magic, then the version and the owner as
-// little-endian uint32s, then the segment size as a uint64.
-const (
-	magic         = "SWPCSWP\n"
-	formatVersion = 1
-	namePattern   = "swapcache-%04d.swap"
-)
+// buffered is the alignment once I/O goes through the page cache. All files and all processes
+// change over together, because the two kinds of I/O on one file can leave stale pages.
+const buffered = 1
 
-// File is one owner's file.
-type File struct {
+// errMissing says that someone has deleted or replaced a file.
+var errMissing = errors.New("the file is gone")
+
+// file is one owner's file. It is opened when it is used.
+type file struct {
 	store *Store
 	owner Owner
-	path  string
-	fd    vfs.File
-	align atomic.Int64 // of reads; 1 once the file is buffered
 }
 
-// Create makes owner's file, which the Store closes.
-func (s *Store) Create(owner Owner) (*File, error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if owner >= MaxOwners {
-		return nil, fmt.Errorf("swap: owner %d: the highest is %d", owner, MaxOwners-1)
-	}
-	// Each file costs a header page, and about as much again in the file system's tables.
-	// It also keeps a segment open, and those must stay a small share.
-	if int64(len(s.files)+2)*2*page > s.overhead() || len(s.files) >= len(s.segments)/4 {
-		return nil, fmt.Errorf("%w for more than %d files", ErrNoRoom, len(s.files))
-	}
-	f := &File{store: s, owner: owner, path: filepath.Join(s.opts.Dir, fmt.Sprintf(namePattern, owner))}
-	var err error
-	if f.fd, err = s.fs.Create(f.path); err != nil {
-		return nil, fmt.Errorf("swap: %w", err)
-	}
-	if err := f.start(); err != nil {
-		return nil, errors.Join(err, f.remove())
-	}
-	s.files[owner] = f
-	return f, nil
-}
+func (s *Store) file(owner Owner) file { return file{s, owner} }
 
-func (s *Store) file(owner Owner) *File {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.files[owner]
-}
-
-// start chooses between direct and buffered I/O, and writes the header.
-func (f *File) start() error {
-	if !f.store.opts.Buffered {
-		if align, err := f.fd.Direct(); err == nil && align <= page {
-			f.align.Store(int64(align))
+// createFile gives owner a new file with a header.
+func (s *Store) createFile(owner Owner) error {
+	life, f := s.hdr.gen.Add(1), s.file(owner)
+	s.accounts[owner].life.Store(life)
+	h, err := s.handles.get(owner, life, func() (*handle, error) {
+		fd, err := s.fs.Create(s.path(owner), s.opts.Mode)
+		if err != nil {
+			return nil, err
 		}
-	}
-	if !f.direct() {
-		if err := f.useBuffered(); err != nil {
-			return fmt.Errorf("swap: open %s: %w", f.path, err)
-		}
-	}
-	buf := f.store.buffers.get(page)
-	defer f.store.buffers.put(buf)
-	clear(buf.bytes)
-	b := buf.bytes[:copy(buf.bytes, magic)]
-	b = binary.LittleEndian.AppendUint32(b, formatVersion)
-	b = binary.LittleEndian.AppendUint32(b, uint32(f.owner))
-	b = binary.LittleEndian.AppendUint64(b, uint64(f.store.segmentSize()))
-	return f.write(b[:page], -page)
-}
-
-func (f *File) direct() bool { return f.align.Load() > 1 }
-
-func (f *File) useBuffered() error {
-	err := f.fd.Buffered()
-	if err == nil {
-		f.align.Store(1)
-	}
-	return err
-}
-
-// fellBack turns to buffered I/O if err is a refusal of direct I/O, which some file systems make only on use.
-func (f *File) fellBack(err error) bool {
-	return !f.store.opts.Buffered && errors.Is(err, syscall.EINVAL) && f.useBuffered() == nil
-}
-
-func (f *File) write(b []byte, pos position) error {
-	n, err := f.fd.WriteAt(b, int64(pos)+page)
-	if err != nil && f.fellBack(err) {
-		n, err = f.fd.WriteAt(b, int64(pos)+page)
-	}
-	f.store.hdr.bytesWritten.Add(int64(n))
+		return s.newHandle(fd)
+	})
 	if err != nil {
-		f.store.hdr.writeErrors.Add(1)
-		return fmt.Errorf("swap: write %s: %w", f.path, err)
+		return fmt.Errorf("swap: %w", err)
 	}
-	return nil
+	defer h.done()
+	crash.FileCreated.Pass()
+	hdr := fileHeader{Version: formatVersion, Owner: uint32(owner), SegmentSize: s.segmentSize(), Store: s.id, PathLen: uint16(len(s.shared))}
+	copy(hdr.Magic[:], magic)
+	b := s.scanner.buf[:page] // no scan outlasts a call of ensure
+	clear(b)
+	n, err := binary.Encode(b, binary.LittleEndian, hdr)
+	if err != nil {
+		return err
+	}
+	copy(b[n:], s.shared)
+	return f.writeTo(h, b, -page)
+}
+
+// newHandle chooses between direct and buffered I/O.
+func (s *Store) newHandle(fd vfs.File) (*handle, error) {
+	h := &handle{File: fd}
+	if s.hdr.align.Load() != buffered {
+		align, err := fd.Direct()
+		if err == nil && align <= page {
+			s.hdr.align.CompareAndSwap(0, int64(align))
+		}
+		if err == nil && int64(align) <= s.hdr.align.Load() {
+			h.direct.Store(true)
+			return h, nil
+		}
+		s.hdr.align.Store(buffered)
+	}
+	if err := fd.Buffered(); err != nil {
+		return nil, errors.Join(err, fd.Close())
+	}
+	return h, nil
+}
+
+func (f file) open() (*handle, error) {
+	s := f.store
+	return s.handles.get(f.owner, s.accounts[f.owner].life.Load(), func() (*handle, error) {
+		fd, err := s.fs.Open(s.path(f.owner))
+		if errors.Is(err, fs.ErrNotExist) {
+			return nil, errMissing
+		} else if err != nil {
+			return nil, err
+		}
+		_ = fd.Buffered() // only to stop read-ahead
+		hdr, _, err := readHeader(fd)
+		if errors.Is(err, errForeign) || err == nil && hdr.Store != s.id {
+			err = errMissing
+		}
+		if err != nil {
+			return nil, errors.Join(err, fd.Close())
+		}
+		return s.newHandle(fd)
+	})
+}
+
+// transfer calls move in the store's present mode, and again buffered if
+// direct I/O is refused, which some file systems do only on use.
+func (f file) transfer(h *handle, move func() (int, error)) (int, error) {
+	for {
+		direct := h.direct.Load()
+		if direct && f.store.hdr.align.Load() == buffered {
+			if err := h.Buffered(); err != nil {
+				return 0, err
+			}
+			h.direct.Store(false)
+			continue
+		}
+		n, err := move()
+		if !direct || !errors.Is(err, syscall.EINVAL) {
+			return n, err
+		}
+		f.store.hdr.align.Store(buffered)
+	}
+}
+
+func (f file) write(b []byte, pos position) error {
+	h, err := f.open()
+	if err != nil {
+		return f.writeError(err)
+	}
+	defer h.done()
+	return f.writeTo(h, b, pos)
+}
+
+func (f file) writeTo(h *handle, b []byte, pos position) error {
+	n, err := f.transfer(h, func() (int, error) { return h.WriteAt(b, int64(pos)+page) })
+	f.store.hdr.bytesWritten.Add(int64(n))
+	return f.writeError(err)
+}
+
+func (f file) writeError(err error) error {
+	if err == nil {
+		return nil
+	}
+	f.store.hdr.writeErrors.Add(1)
+	return fmt.Errorf("swap: write %s: %w", f.store.path(f.owner), err)
+}
+
+// ensure replaces the file if it has gone. Its records then fail their checks.
+func (f file) ensure() error {
+	h, err := f.open()
+	if err == nil {
+		h.done()
+		return nil
+	}
+	if !errors.Is(err, errMissing) {
+		return f.writeError(err)
+	}
+	s := f.store
+	if err := removeFile(s.fs, s.path(f.owner), s.id); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return f.writeError(err)
+	}
+	s.forgetBlocks(f.owner)
+	return s.createFile(f.owner)
 }
 
 // read fills b. What lies past the end of the file reads as zeros, which no checksum accepts.
-func (f *File) read(b []byte, pos position) error {
-	n, err := f.fd.ReadAt(b, int64(pos)+page)
-	if err != nil && f.fellBack(err) {
-		n, err = f.fd.ReadAt(b, int64(pos)+page)
+func (f file) read(b []byte, pos position) error {
+	h, err := f.open()
+	n := 0
+	if err == nil {
+		n, err = f.transfer(h, func() (int, error) { return h.ReadAt(b, int64(pos)+page) })
+		h.done()
 	}
 	f.store.hdr.bytesRead.Add(int64(n))
-	if err != nil && !errors.Is(err, io.EOF) {
-		return fmt.Errorf("swap: read %s: %w", f.path, err)
+	if err != nil && !errors.Is(err, io.EOF) && !errors.Is(err, errMissing) {
+		return fmt.Errorf("swap: read %s: %w", f.store.path(f.owner), err)
 	}
 	clear(b[n:])
 	return nil
 }
 
-func (f *File) punch(pos position, size int64) error {
-	if err := f.fd.Punch(int64(pos)+page, size); err != nil {
-		f.store.hdr.writeErrors.Add(1)
-		return fmt.Errorf("swap: free space in %s: %w", f.path, err)
-	}
-	return nil
-}
-
-func (f *File) remove() error {
-	err := f.store.fs.Remove(f.path)
-	if errors.Is(err, fs.ErrNotExist) {
-		err = nil
-	}
-	return errors.Join(err, f.fd.Close())
-}
-
-// removeStaleFiles removes the files of a store that was never closed.
-func (s *Store) removeStaleFiles() error {
-	names, err := s.fs.List(s.opts.Dir)
-	if err != nil {
-		return fmt.Errorf("swap: %w", err)
-	}
-	for _, name := range names {
-		var owner Owner
-		if _, err := fmt.Sscanf(name, namePattern, &owner); err != nil || name != fmt.Sprintf(namePattern, owner) {
-			continue
-		}
-		path := filepath.Join(s.opts.Dir, name)
-		if err := s.checkOurs(path); err != nil {
-			return fmt.Errorf("swap: %s is in the way: %w", path, err)
-		}
-		if err := s.fs.Remove(path); err != nil {
-			return fmt.Errorf("swap: %w", err)
-		}
-	}
-	return nil
-}
-
-func (s *Store) checkOurs(path string) error {
-	fd, err := s.fs.Open(path)
-	if err != nil {
-		return err
-	}
-	defer fd.Close()
-	var start [len(magic) + 4]byte
-	if _, err := fd.ReadAt(start[:], 0); err != nil && !errors.Is(err, io.EOF) {
-		return err
-	}
-	version := binary.LittleEndian.Uint32(start[len(magic):])
-	switch {
-	case start == [len(start)]byte{}: // the header never reached the disk
+func (f file) punch(pos position, size int64) error {
+	h, err := f.open()
+	if errors.Is(err, errMissing) {
 		return nil
-	case !bytes.HasPrefix(start[:], []byte(magic)):
-		return errors.New("it is not a swap file")
-	case version > formatVersion:
-		return fmt.Errorf("it has format %d, and this release knows up to %d", version, formatVersion)
 	}
-	return nil
+	if err == nil {
+		err = h.Punch(int64(pos)+page, size)
+		h.done()
+	}
+	return f.writeError(err)
 }

@@ -5,6 +5,7 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 
+	"github.com/swapcache/swapcache/internal/crash"
 	"github.com/swapcache/swapcache/internal/region"
 )
 
@@ -26,7 +27,7 @@ func (s *Store) Ticket(loc Loc) Ticket {
 // window reads a stretch of a file through a buffer. Its offsets count from
 // the start of a segment, and run on into the segments linked after it.
 type window struct {
-	file     *File
+	file     file
 	buf      []byte
 	segment  segmentID
 	from, to int64 // what buf holds
@@ -45,7 +46,8 @@ func (w *window) at(off int64, n int, limit int64) ([]byte, error) {
 }
 
 func (w *window) fill(off, limit int64) error {
-	s, align := w.file.store, w.file.align.Load()
+	s := w.file.store
+	align := s.hdr.align.Load()
 	w.from = off &^ (align - 1)
 	w.to = min(region.RoundUp(limit, align), w.from+int64(len(w.buf)))
 	id, skip := w.segment, w.from
@@ -94,11 +96,12 @@ type Reader struct {
 // Open reads a record's head and checks it. The head is valid until the next call
 // on r. Open reads the first hint bytes of head and body at once, so that the right
 // hint makes it one read in all. Whatever it returns, the caller must Close r.
-func (r *Reader) Open(f *File, t Ticket, hint int) (head []byte, err error) {
-	id, off := f.store.split(t.Loc.position())
-	end, align := off+t.Loc.size(), f.align.Load()
-	r.buffer = f.store.buffers.get(int(min(region.RoundUp(end, align)-off&^(align-1), maxBuffer)))
-	r.window = window{file: f, buf: r.buffer.bytes, segment: id}
+func (r *Reader) Open(s *Store, owner Owner, t Ticket, hint int) (head []byte, err error) {
+	id, off := s.split(t.Loc.position())
+	end, align := off+t.Loc.size(), s.hdr.align.Load()
+	r.buffer = s.buffers.get(int(min(region.RoundUp(end, align)-off&^(align-1), maxBuffer)))
+	crash.BufferLent.Pass()
+	r.window = window{file: s.file(owner), buf: r.buffer.bytes, segment: id}
 	r.frame, head, err = r.window.record(off, end, min(end, off+frameSize+int64(hint)), t.gen)
 	r.body = off + frameSize + int64(len(head))
 	return head, err
@@ -125,8 +128,11 @@ func (r *Reader) ReadBody(dst []byte) error {
 // Close gives the buffer back.
 func (r *Reader) Close() { r.window.file.store.buffers.put(r.buffer) }
 
-// Lost is Free for a record that could not be read. It counts the error.
+// Failed counts a live record that could not be read.
+func (s *Store) Failed() { s.hdr.readErrors.Add(1) }
+
+// Lost is Failed and then Free.
 func (s *Store) Lost(loc Loc) {
-	s.hdr.readErrors.Add(1)
+	s.Failed()
 	s.Free(loc)
 }

@@ -1,9 +1,12 @@
 package swap
 
 import (
+	"errors"
 	"math"
+	"slices"
 
 	"github.com/swapcache/swapcache/internal/clock"
+	"github.com/swapcache/swapcache/internal/crash"
 )
 
 // Keeper knows which records are still wanted. The Store calls it from Write and Expire.
@@ -20,54 +23,80 @@ type Keeper interface {
 	Lose(owner Owner, match func(Loc) bool)
 }
 
-// spareSegments are kept free for compaction to copy into.
-const spareSegments = 2
+// anyOwner is the scope of a search that is not for one owner's quota.
+const anyOwner Owner = MaxOwners
 
 // makeRoom reclaims segments until owner can append size bytes. Dead space goes
 // first, then expired records, and only then live ones.
 func (s *Store) makeRoom(owner Owner, size int64) error {
-	size += spareSegments << s.shift
-	if size > int64(len(s.segments)-1)<<s.shift {
+	quota := s.accounts[owner].terms.Quota
+	ofStore, ofQuota := size+spareSegments<<s.shift, size+s.quotaSpare(quota)
+	if ofStore > s.budget()-s.segmentSize() || quota > 0 && ofQuota > quota-fileCost {
 		return ErrNoRoom
 	}
-	// Padding can eat what a compaction gains, so their number is bounded.
-	for compactions := 0; s.room(owner) < size; {
-		if id, ok := s.emptiest(); ok && compactions < 2*len(s.segments) {
+	// short says whose segments have to give way, if anyone's.
+	short := func() (Owner, bool) {
+		store, quota := s.room(owner)
+		if quota < ofQuota {
+			return owner, true
+		}
+		return anyOwner, store < ofStore
+	}
+	if _, ok := short(); !ok {
+		return nil
+	}
+	var unreadable []segmentID
+	for compactions := segmentID(0); ; {
+		s.peers.Poll()
+		s.recount()
+		scope, ok := short()
+		if !ok {
+			return nil
+		}
+		// Padding can eat what a compaction gains, so their number is bounded.
+		if id, ok := s.emptiest(scope, unreadable); ok && compactions < 2*s.opened() {
 			compactions++
-			if err := s.compact(id); err != nil {
+			if err := s.compact(id); errors.Is(err, errUnreadable) {
+				unreadable = append(unreadable, id)
+			} else if err != nil {
 				return err
 			}
-		} else if !s.Expire() && s.room(owner) < size {
-			s.evictOldest()
+		} else if !s.Expire() && !s.evictOldest(scope) {
+			s.recount()
+			if _, ok := short(); ok {
+				return ErrNoRoom
+			}
 		}
 	}
-	return nil
 }
 
+func (g *segment) within(scope Owner) bool { return scope == anyOwner || g.owner == scope }
+
 // emptiest returns the segment with the most dead space, if it is worth compacting and there is room to.
-func (s *Store) emptiest() (best segmentID, ok bool) {
-	// A sixteenth bounds the bytes copied for each one gained.
-	most := max(s.segmentSize()/16, 2*page) - 1
-	dense := s.live() >= (int64(len(s.segments))-s.hdr.free.Load()-1)<<s.shift/8*7
-	for i := range s.segments {
-		g := &s.segments[i]
+func (s *Store) emptiest(scope Owner, except []segmentID) (best segmentID, ok bool) {
+	most := int64(2*page - 1)
+	dense := s.live() >= (s.hdr.claimed-s.segmentSize()/2)/8*7
+	for id := range s.opened() {
+		g := &s.segments[id]
 		live := g.live.Load()
 		// Ordinary padding is not worth copying every segment once more for.
-		dead := s.segmentSize() - live - min(int64(g.padding)*8, s.segmentSize()/8)
+		dead := g.written - live&^1 - min(int64(g.padding)*8, g.written/8)
 		if g.leadEvicted {
 			dead -= int64(g.lead) * 8
 		}
-		if live == 0 || dead <= most || g.open {
+		if live == 0 || dead <= most || !g.within(scope) || slices.Contains(except, id) {
 			continue
 		}
 		// Records that run in or out are copied whole, which leaves dead space next door.
 		// That is a step towards freeing more only if there is plenty to free.
-		outside := s.outside(Loc(g.in.Load()), segmentID(i)) + s.outside(Loc(g.out.Load()), segmentID(i))
+		outside := s.outside(Loc(g.in.Load()), id) + s.outside(Loc(g.out.Load()), id)
 		if dense {
 			dead -= outside
 		}
-		if copied := live + outside; dead > most && copied+copied/16+page <= s.room(g.owner) {
-			best, most, ok = segmentID(i), dead, true
+		// A sixteenth bounds the bytes copied for each one gained.
+		store, quota := s.room(g.owner)
+		if copied := live + outside; dead > most && dead >= g.written/16 && copied+copied/16+page <= min(store, quota) {
+			best, most, ok = id, dead, true
 		}
 	}
 	return best, ok
@@ -90,13 +119,20 @@ type move struct {
 	torn     bool // the original could not be read
 }
 
+// errUnreadable says that compaction left kept records where they were, since a later read of them may work.
+var errUnreadable = errors.New("swap: segment is unreadable")
+
 func (s *Store) compact(id segmentID) error {
 	g := &s.segments[id]
 	if !g.hold() {
 		return nil
 	}
-	defer s.subtract(g, 1)
+	defer g.live.Add(-1)
+	if g.open {
+		s.closeSegment(id)
+	}
 	f := s.file(g.owner)
+	s.moves = s.moves[:0]
 	s.log.start(f)
 	for r := range s.held(id) {
 		to := s.log.begin(r.frame, r.head, r.expiry)
@@ -111,12 +147,16 @@ func (s *Store) compact(id segmentID) error {
 	if err := s.commitMoves(f.owner); err != nil {
 		return err
 	}
+	if g.hasRecords() && s.scanError != nil && s.accounts[g.owner].terms.Kept {
+		return errUnreadable
+	}
 	s.loseRest(id)
 	return nil
 }
 
 func (s *Store) commitMoves(owner Owner) error {
 	err := s.log.finish()
+	crash.RecordsCopied.Pass()
 	for _, m := range s.moves {
 		if err != nil || m.torn {
 			s.Free(m.to)
@@ -129,17 +169,21 @@ func (s *Store) commitMoves(owner Owner) error {
 	return err
 }
 
-func (s *Store) evictOldest() {
+// evictOldest returns false if there is no segment that it may evict.
+func (s *Store) evictOldest(scope Owner) bool {
 	var oldest segmentID
 	first := generation(math.MaxUint64)
-	for i := range s.segments {
-		if g := &s.segments[i]; g.live.Load() != 0 && g.generation() < first {
-			oldest, first = segmentID(i), g.generation()
+	for id := range s.opened() {
+		g := &s.segments[id]
+		if g.live.Load() != 0 && g.generation() < first && g.within(scope) && !s.accounts[g.owner].terms.Kept {
+			oldest, first = id, g.generation()
 		}
 	}
-	if s.segments[oldest].open { // its owner has not written for a long time: it may be mostly room
+	if first == math.MaxUint64 {
+		return false
+	}
+	if s.segments[oldest].open {
 		s.closeSegment(oldest)
-		return
 	}
 	for r := range s.held(oldest) {
 		for id := range s.parts(r.loc) {
@@ -150,6 +194,7 @@ func (s *Store) evictOldest() {
 		s.keeper.Evict(s.segments[oldest].owner, r.key, r.loc)
 	}
 	s.loseRest(oldest)
+	return true
 }
 
 // loseRest finishes emptying a segment. Only damage leaves it anything to do.
@@ -163,18 +208,18 @@ func (s *Store) loseRest(id segmentID) {
 // Expire has the Keeper look over one segment that is due to hold expired records.
 // It returns false if there is none.
 func (s *Store) Expire() bool {
-	i, ok := s.now.Next(&s.hdr.expiry, len(s.segments), func(i int) *clock.Alarm { return &s.segments[i].expiry })
+	i, ok := s.now.Next(&s.hdr.expiry, int(s.opened()), func(i int) *clock.Alarm { return &s.segments[i].expiry })
 	if !ok {
 		return false
 	}
 	g := &s.segments[i]
+	s.hdr.sweeping = segmentID(i) + 1
 	g.expiry.Clear()
 	s.forecast.Reset(s.now())
 	for r := range s.held(segmentID(i)) {
 		s.forecast.Add(r.expiry, r.loc.size())
 	}
-	due := s.forecast.When(s.segmentSize() / 8)
-	g.expiry.Advance(due)
-	s.hdr.expiry.Advance(due)
+	s.setAlarm(g, s.forecast.When(g.written/8))
+	s.hdr.sweeping = 0
 	return true
 }

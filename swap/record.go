@@ -12,11 +12,12 @@ import (
 const (
 	page      = region.PageSize
 	frameSize = 24
+	positions = 8 << 40 // that a Loc can say
 
 	// MaxHead is the longest head that a record may have.
 	MaxHead = 66 << 10
 	// MaxSize is the largest Options.Size.
-	MaxSize = 8 << 40
+	MaxSize = positions
 	// LocBits is how many low bits of a Loc are used.
 	LocBits = 53
 )
@@ -45,11 +46,14 @@ func (l Loc) size() int64 {
 	return (code - shift<<8) << shift * 8
 }
 
+// Footprint returns the room that the record takes.
+func (l Loc) Footprint() int64 { return l.size() }
+
 // MaxLen returns a bound on the length of the record's head and body together.
 func (l Loc) MaxLen() int { return int(l.size()) - frameSize }
 
-// footprint returns the room that a record of n bytes takes, which a Loc can say exactly.
-func footprint(n int) int64 {
+// Footprint returns the room that a record of n bytes takes, which a Loc can say exactly.
+func Footprint(n int) int64 {
 	size := region.RoundUp(int64(n)+frameSize, 8)
 	// Records that nearly fill whole pages are kept on page boundaries, where they cost less to read.
 	if pages := region.RoundUp(size, page); pages-size < size/32 {
@@ -88,7 +92,7 @@ func (f frame) plausible(room int64) bool {
 	return f.headLen > 0 && f.headLen <= MaxHead && f.footprint() <= room
 }
 
-func (f frame) footprint() int64 { return footprint(int(f.headLen) + int(f.bodyLen)) }
+func (f frame) footprint() int64 { return Footprint(int(f.headLen) + int(f.bodyLen)) }
 
 // sum returns what headSum should be for a record at pos, in a segment of that generation.
 func (f frame) sum(head []byte, pos position, gen generation) uint64 {

@@ -9,7 +9,7 @@ import (
 func TestLocSaysEveryFootprintExactly(t *testing.T) {
 	const last = position(MaxSize - 8)
 	for n := 1; n < 513<<20; n += 1 + n/5000 {
-		size := footprint(n)
+		size := Footprint(n)
 		loc := makeLoc(last, size)
 		if loc.size() != size || loc.position() != last || loc>>LocBits != 0 || loc.MaxLen() < n || loc.MaxLen() > n+n/24+8 {
 			t.Fatalf("%d B takes %d B, and its Loc says %d B at %d", n, size, loc.size(), loc.position())

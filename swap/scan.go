@@ -24,6 +24,7 @@ func (s *Store) held(id segmentID) iter.Seq[scanned] {
 	return func(yield func(scanned) bool) {
 		g := &s.segments[id]
 		to := g.written
+		s.scanError = nil
 		if in := Loc(g.in.Load()); in != 0 {
 			first, off := s.split(in.position())
 			if !s.scan(first, off, off+in.size(), yield) {
@@ -43,7 +44,7 @@ func (s *Store) scan(id segmentID, off, end int64, yield func(scanned) bool) boo
 	g := &s.segments[id]
 	s.scanner = window{file: s.file(g.owner), buf: s.scanner.buf, segment: id}
 	r := scanned{end: end}
-	for off < s.segmentSize() && off+frameSize <= end && g.hasRecords() {
+	for off < g.written && off+frameSize <= end && g.hasRecords() {
 		var err error
 		r.frame, r.head, err = s.scanner.record(off, end, end, g.generation())
 		if errors.Is(err, ErrChecksum) {
@@ -51,7 +52,7 @@ func (s *Store) scan(id segmentID, off, end int64, yield func(scanned) bool) boo
 			continue
 		}
 		if err != nil {
-			off = off&^(page-1) + page
+			off, s.scanError = off&^(page-1)+page, err
 			continue
 		}
 		r.loc = makeLoc(s.start(id)+position(off), r.frame.footprint())
@@ -71,6 +72,7 @@ func (s *Store) copyBody(r scanned) bool {
 	for off, end := r.body, r.body+int64(r.frame.bodyLen); off < end; {
 		b, err := s.scanner.at(off, 1, r.end)
 		if err != nil {
+			s.scanError = err
 			return false
 		}
 		b = b[:min(int64(len(b)), end-off)]

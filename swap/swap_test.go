@@ -20,7 +20,6 @@ import (
 type shelf struct {
 	storage *virtmem.Storage
 	store   *swap.Store
-	file    *swap.File
 	locs    map[uint64]swap.Loc
 }
 
@@ -32,8 +31,7 @@ func newShelf(dir string, size int64) (s *shelf, err error) {
 	if s.store, err = swap.Open(s.storage, swap.Options{Dir: dir, Size: size, Buffered: true}, s); err != nil {
 		return nil, err
 	}
-	s.file, err = s.store.Create(0)
-	return s, err
+	return s, s.store.Create(0, swap.Terms{})
 }
 
 func (s *shelf) Holds(_ swap.Owner, loc swap.Loc, head []byte) (uint64, clock.Time, bool) {
@@ -68,7 +66,7 @@ func (s *shelf) put(n uint64, body []byte) error {
 func (s *shelf) read(t swap.Ticket) ([]byte, error) {
 	var r swap.Reader
 	defer r.Close()
-	if _, err := r.Open(s.file, t, t.Loc.MaxLen()); err != nil {
+	if _, err := r.Open(s.store, 0, t, t.Loc.MaxLen()); err != nil {
 		return nil, err
 	}
 	body := make([]byte, r.BodyLen())

@@ -4,6 +4,7 @@ import (
 	"fmt"
 
 	"github.com/swapcache/swapcache/internal/clock"
+	"github.com/swapcache/swapcache/internal/crash"
 	"github.com/swapcache/swapcache/internal/region"
 )
 
@@ -18,8 +19,7 @@ type Record struct {
 // Write appends records to owner's file, all or none, after reclaiming room for
 // them. Before the next Write, the Keeper must hold each one or have freed it.
 func (s *Store) Write(owner Owner, records []Record) error {
-	f := s.file(owner)
-	if f == nil {
+	if int(owner) >= len(s.accounts) || s.accounts[owner].life.Load() == 0 {
 		return fmt.Errorf("swap: owner %d has no file", owner)
 	}
 	size := int64(page) // for the padding
@@ -27,12 +27,12 @@ func (s *Store) Write(owner Owner, records []Record) error {
 		if r.HeadLen < 1 || r.HeadLen > min(MaxHead, len(r.Data)) {
 			return fmt.Errorf("swap: a head of %d B in a record of %d B", r.HeadLen, len(r.Data))
 		}
-		size += footprint(len(r.Data))
+		size += Footprint(len(r.Data))
 	}
 	if err := s.makeRoom(owner, size); err != nil {
 		return err
 	}
-	s.log.start(f)
+	s.log.start(s.file(owner))
 	for i := range records {
 		r := &records[i]
 		head, body := r.Data[:r.HeadLen], r.Data[r.HeadLen:]
@@ -57,7 +57,7 @@ func (s *Store) Write(owner Owner, records []Record) error {
 type appender struct {
 	buf  []byte
 	n    int // bytes in buf
-	file *File
+	file file
 	err  error
 
 	id   segmentID
@@ -66,11 +66,20 @@ type appender struct {
 	left int64    // of its footprint
 }
 
-func (a *appender) start(f *File) {
-	a.file, a.err, a.seg = f, nil, nil
-	if id, ok := f.store.tail(f.owner); ok {
-		a.id, a.seg, a.err = id, &f.store.segments[id], f.store.takeBlocks(id)
+func (a *appender) start(f file) {
+	s := f.store
+	a.file, a.n, a.seg, a.err = f, 0, nil, f.ensure()
+	id, ok := s.tail(f.owner)
+	if !ok {
+		return
 	}
+	// A quota is reclaimed a segment at a time too, so a small one gets short segments, while there are rows for them.
+	quota, spareRows := s.accounts[f.owner].terms.Quota, int64(len(s.segments))-s.hdr.busy-(s.capacity-s.hdr.claimed)>>s.shift
+	if quota > 0 && s.segments[id].written >= s.quotaStep(quota) && spareRows > s.hdr.files.Load()+2 {
+		s.closeSegment(id)
+		return
+	}
+	a.id, a.seg = id, &s.segments[id]
 }
 
 // begin places a record and appends its frame and head. The caller puts the body, then calls end.
@@ -82,8 +91,7 @@ func (a *appender) begin(f frame, head []byte, expiry clock.Time) Loc {
 	pos := s.start(a.id) + position(a.seg.written)
 	a.loc, a.left = makeLoc(pos, f.footprint()), f.footprint()
 	a.seg.live.Add(min(a.left, s.segmentSize()-a.seg.written))
-	a.seg.expiry.Advance(expiry)
-	s.hdr.expiry.Advance(expiry)
+	s.setAlarm(a.seg, expiry)
 
 	f.headSum = f.sum(head, pos, a.seg.generation())
 	b := f.bytes()
@@ -93,12 +101,8 @@ func (a *appender) begin(f frame, head []byte, expiry clock.Time) Loc {
 }
 
 func (a *appender) open() {
-	var err error
-	a.id, err = a.file.store.openSegment(a.file)
+	a.id = a.file.store.openSegment(a.file.owner)
 	a.seg = &a.file.store.segments[a.id]
-	if a.err == nil {
-		a.err = err
-	}
 }
 
 func (a *appender) put(b []byte) {
@@ -128,6 +132,7 @@ func (a *appender) advance(n int) {
 	a.n += n
 	a.left -= int64(n)
 	a.seg.written += int64(n)
+	s.claim(a.file.owner, int64(n))
 	full := a.seg.written == s.segmentSize()
 	if full || a.n == len(a.buf) {
 		a.flush()
@@ -142,6 +147,7 @@ func (a *appender) advance(n int) {
 		a.open()
 		last.next.Store(uint32(a.id))
 		last.out.Store(uint64(a.loc))
+		crash.RecordSpans.Pass()
 		a.seg.in.Store(uint64(a.loc))
 		lead := min(a.left, s.segmentSize())
 		a.seg.live.Add(lead)
@@ -150,6 +156,10 @@ func (a *appender) advance(n int) {
 }
 
 func (a *appender) flush() {
+	crash.Unflushed.Pass()
+	if a.err == nil && a.n > 0 {
+		a.err = a.file.store.back(a.id)
+	}
 	if a.err == nil && a.n > 0 {
 		a.err = a.file.write(a.buf[:a.n], a.file.store.start(a.id)+position(a.seg.written)-position(a.n))
 	}

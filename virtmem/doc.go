@@ -6,6 +6,9 @@
 // [Reserve] their fixed tables next, and what is left is cut into equal
 // superblocks. Everything is linked by offsets, never by addresses.
 //
+// The region is anonymous memory, or a file that several processes map, each at
+// whatever address it gets.
+//
 // Superblocks go out lowest address first, so memory past the high-water mark
 // has never been touched and costs no RAM. A superblock is a little larger than a
 // power of two, so that values of such sizes still fit once they have a header.

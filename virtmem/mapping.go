@@ -1,7 +1,6 @@
 package virtmem
 
 import (
-	"errors"
 	"fmt"
 	"math"
 	"os"
@@ -37,9 +36,9 @@ type Info struct {
 	Pages  Pages
 }
 
+// obtain maps private memory. It can return a mapping with an error, for the caller to unmap.
 func obtain(calls vm.Calls, opts Options) ([]byte, Info, error) {
-	limits := calls.Limits()
-	if err := checkLimits(opts.Size, limits); err != nil {
+	if err := checkLimits(opts.Size, calls.Limits()); err != nil {
 		return nil, Info{}, err
 	}
 	// Rounding down to huge pages must not cost a small mapping much of its size.
@@ -48,18 +47,24 @@ func obtain(calls vm.Calls, opts Options) ([]byte, Info, error) {
 			return mem, Info{Size: size, Locked: size, Pages: HugeTLBPages}, nil // never swapped
 		}
 	}
-	info := Info{Size: opts.Size &^ int64(os.Getpagesize()-1), Pages: NormalPages}
-	mem, err := calls.Map(int(info.Size))
+	mem, err := calls.Map(int(wholePages(opts.Size)))
 	if err != nil {
 		return nil, Info{}, fmt.Errorf("virtmem: map %s: %w", bytesize.Format(opts.Size), err)
 	}
+	info, err := condition(calls, mem, opts)
+	return mem, info, err
+}
+
+func wholePages(size int64) int64 { return size &^ int64(os.Getpagesize()-1) }
+
+// condition asks for huge pages under a mapping, and locks it.
+func condition(calls vm.Calls, mem []byte, opts Options) (info Info, err error) {
+	info = Info{Size: int64(len(mem)), Pages: NormalPages}
 	if opts.HugePages && calls.UseTransparent(mem) == nil {
 		info.Pages = TransparentPages
 	}
-	if info.Locked, err = lockPages(calls, mem, opts.Lock, limits.Lock); err != nil {
-		return nil, Info{}, errors.Join(err, calls.Unmap(mem))
-	}
-	return mem, info, nil
+	info.Locked, err = lockPages(calls, mem, opts.Lock, calls.Limits().Lock)
+	return info, err
 }
 
 func checkLimits(size int64, limits vm.Limits) error {

@@ -4,19 +4,20 @@ import (
 	"errors"
 	"fmt"
 	"math/bits"
+	"runtime"
 	"sync/atomic"
 
 	"github.com/swapcache/swapcache/internal/bytesize"
 	"github.com/swapcache/swapcache/internal/lock"
+	"github.com/swapcache/swapcache/internal/peers"
 	"github.com/swapcache/swapcache/internal/region"
 	"github.com/swapcache/swapcache/internal/seam"
+	"github.com/swapcache/swapcache/internal/shm"
 )
 
 const (
 	minSize = 1 << 20
 	maxSize = 1 << 40 // what an index slot can address
-
-	formatVersion = 1
 )
 
 // Offset is a position in a Storage, in bytes from its start.
@@ -24,20 +25,18 @@ type Offset = region.Offset
 
 // Options says what to map.
 type Options struct {
-	Size      int64    // in bytes, 1 MiB or more; rounded down to whole pages
-	Lock      LockMode // whether to keep the pages out of the system's swap
-	HugePages bool     // try hugetlb pages, then transparent ones, then normal ones
-	Seams     seam.Set // for this module's tests
+	Size      int64       // in bytes, 1 MiB or more; rounded down to whole pages
+	Lock      LockMode    // whether to keep the pages out of the system's swap
+	HugePages bool        // try hugetlb pages, then transparent ones, then normal ones
+	Shared    shm.Options // for this module's layers: a file to map, which they then Join
+	Seams     seam.Set    // for this module's tests
 }
 
-// header is the start of the first page.
+// header is the first page.
 type header struct {
-	magic          [8]byte
-	version        uint32
-	superblockSize uint32
-	size           int64
-	reserved       Offset // end of the reserved tables
-	count          uint32 // of superblocks
+	identity
+	ready    atomic.Bool // a shared file is whole, and others may join it
+	reserved Offset      // end of the reserved tables, once it is ready
 
 	mu        lock.Mutex // guards the bitmap and the fields below
 	free      atomic.Uint32
@@ -47,18 +46,26 @@ type header struct {
 
 // Storage is one mapping. Its methods are safe for concurrent use, except Close.
 type Storage struct {
-	mem    region.Mem
-	hdr    *header
-	taken  []uint64 // a bit for each superblock
-	base   Offset   // of superblock 0
-	stride Offset   // the size of a superblock
-	info   Info
-	seams  seam.Set
+	mem      region.Mem
+	hdr      *header
+	taken    []uint64 // a bit for each superblock
+	reserved Offset   // end of the reserved tables
+	base     Offset   // of superblock 0
+	stride   Offset   // the size of a superblock
+	count    uint32   // of superblocks
+	info     Info
+	seams    seam.Set
+	anchor   *Anchor // nil until one is asked for
+
+	file   *shm.File    // nil if it is private
+	peers  *peers.Group // likewise
+	fresh  bool         // this process made it
+	joined bool
 }
 
 // Open maps a Storage, after checking that the process's limits allow it.
 func Open(opts Options) (*Storage, error) {
-	if opts.Size < minSize || opts.Size > maxSize {
+	if (opts.Size < minSize || opts.Size > maxSize) && !opts.Shared.MustExist {
 		return nil, fmt.Errorf("virtmem: Size is %s; it must be from %s to %s",
 			bytesize.Format(opts.Size), bytesize.Format(minSize), bytesize.Format(int64(maxSize)))
 	}
@@ -66,21 +73,29 @@ func Open(opts Options) (*Storage, error) {
 		return nil, fmt.Errorf("virtmem: Lock is %d; it must be LockBestEffort, LockOff or LockStrict", opts.Lock)
 	}
 	s := &Storage{seams: opts.Seams.Filled()}
-	var err error
-	if s.mem, s.info, err = obtain(s.seams.Memory, opts); err != nil {
-		return nil, err
+	open := s.openPrivate
+	if opts.Shared.Path != "" {
+		open = s.openShared
 	}
-	s.stride = superblockSize(s.info.Size)
-	s.hdr = region.At[header](s.mem, 0)
-	copy(s.hdr.magic[:], "SWPCRGN\n")
-	s.hdr.version = formatVersion
-	s.hdr.superblockSize = uint32(s.stride)
-	s.hdr.size = s.info.Size
-	s.hdr.reserved = Offset(region.SizeOf[header]())
-	if s.taken, err = Reserve[uint64](s, len(s.mem)/int(s.stride)/64+1); err != nil {
+	if err := open(opts); err != nil {
 		return nil, errors.Join(err, s.Close())
 	}
 	return s, nil
+}
+
+func (s *Storage) openPrivate(opts Options) (err error) {
+	s.fresh = true
+	if s.mem, s.info, err = obtain(s.seams.Memory, opts); err != nil {
+		return err
+	}
+	region.At[header](s.mem, 0).identity = newIdentity(s.info.Size, 0, nil)
+	return s.layOut()
+}
+
+func (s *Storage) layOut() (err error) {
+	s.hdr, s.stride, s.reserved = region.At[header](s.mem, 0), superblockSize(s.info.Size), region.PageSize
+	s.taken, err = Reserve[uint64](s, len(s.mem)/int(s.stride)/64+1)
+	return err
 }
 
 // superblockSize aims at 512 to 1,024 superblocks, so that the partly filled
@@ -94,22 +109,24 @@ func superblockSize(total int64) Offset {
 // Reserve sets aside a zeroed table of n values of T, which must hold no Go
 // pointers, for the life of s. It shortens the row of superblocks, so it must
 // come before the first is taken. A table of whole pages starts on a page.
+// In a shared file that is not Fresh, the same calls find the same tables again.
 func Reserve[T any](s *Storage, n int) ([]T, error) {
-	if s.hdr.highWater.Load() > 0 {
+	if s.joined || s.fresh && s.hdr.highWater.Load() > 0 {
 		return nil, errors.New("virtmem: reserve: superblocks are already in use")
 	}
 	size, align := n*region.SizeOf[T](), Offset(2*region.LineSize)
 	if size%region.PageSize == 0 {
 		align = region.PageSize
 	}
-	start := region.RoundUp(s.hdr.reserved, align)
+	start := region.RoundUp(s.reserved, align)
 	base := region.RoundUp(start+Offset(size), region.PageSize)
 	if n < 0 || !s.mem.Holds(base, int(s.stride)) {
 		return nil, fmt.Errorf("virtmem: reserve %s: no room in %s", bytesize.Format(size), bytesize.Format(s.info.Size))
 	}
-	s.base, s.hdr.reserved = base, start+Offset(size)
-	s.hdr.count = uint32((Offset(len(s.mem)) - base) / s.stride)
-	s.hdr.free.Store(s.hdr.count)
+	s.base, s.reserved = base, start+Offset(size)
+	if s.count = uint32((Offset(len(s.mem)) - base) / s.stride); s.fresh {
+		s.hdr.free.Store(s.count)
+	}
 	return region.Slice[T](s.mem, start, n), nil
 }
 
@@ -122,14 +139,36 @@ func (s *Storage) Info() Info { return s.info }
 // Seams returns the seams that s was opened with, for the layers above it.
 func (s *Storage) Seams() seam.Set { return s.seams }
 
-// Close unmaps the memory. Nothing may use s, or any part of it, during or after the call.
-func (s *Storage) Close() error {
-	mem := s.mem
-	if mem == nil {
-		return nil
+// Anchor keeps a Storage's addresses safe to touch for as long as it is reachable. After Close they read as zeros.
+type Anchor struct{ _ *byte }
+
+// Anchor returns the Storage's Anchor. It is not safe for concurrent use.
+func (s *Storage) Anchor() *Anchor {
+	if s.anchor == nil {
+		s.anchor = new(Anchor)
 	}
-	s.mem = nil
-	if err := s.seams.Memory.Unmap(mem); err != nil {
+	return s.anchor
+}
+
+// Close unmaps the memory. Nothing may use s, or any part of it, during or after the call.
+// A shared file stays, unless it was never joined by anyone.
+func (s *Storage) Close() error {
+	s.peers.Leave()
+	err := errors.Join(s.unmap(), s.closeFile())
+	s.mem, s.peers, s.file, s.anchor = nil, nil, nil, nil
+	return err
+}
+
+func (s *Storage) unmap() (err error) {
+	switch calls := s.seams.Memory; {
+	case s.mem == nil:
+	case s.anchor == nil:
+		err = calls.Unmap(s.mem)
+	default:
+		err = calls.Blank(s.mem)
+		runtime.AddCleanup(s.anchor, func(mem region.Mem) { _ = calls.Unmap(mem) }, s.mem) // nobody is left to tell
+	}
+	if err != nil {
 		return fmt.Errorf("virtmem: unmap: %w", err)
 	}
 	return nil

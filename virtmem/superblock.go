@@ -2,7 +2,10 @@ package virtmem
 
 import (
 	"fmt"
+	"iter"
 	"math"
+
+	"github.com/swapcache/swapcache/internal/crash"
 )
 
 // Superblock numbers a superblock, from zero.
@@ -24,7 +27,7 @@ func (r Run) Contains(sb Superblock) bool { return r.First <= sb && sb < r.End()
 func (s *Storage) SuperblockSize() int { return int(s.stride) }
 
 // Len returns the number of superblocks.
-func (s *Storage) Len() int { return int(s.hdr.count) }
+func (s *Storage) Len() int { return int(s.count) }
 
 // Free returns the number of superblocks that are not taken.
 func (s *Storage) Free() int { return int(s.hdr.free.Load()) }
@@ -46,7 +49,7 @@ func (s *Storage) Take(n, spare int) (Run, bool) {
 	if n < 1 || s.Free() < n+spare {
 		return Run{}, false
 	}
-	s.hdr.mu.Lock()
+	s.hdr.mu.Lock(s.peers)
 	defer s.hdr.mu.Unlock()
 	if s.Free()-s.countFree(s.hdr.fence) < n+spare {
 		return Run{}, false
@@ -68,7 +71,7 @@ func (s *Storage) Take(n, spare int) (Run, bool) {
 
 // Release gives back a run that was taken. It panics on any other.
 func (s *Storage) Release(r Run) {
-	s.hdr.mu.Lock()
+	s.hdr.mu.Lock(s.peers)
 	defer s.hdr.mu.Unlock()
 	if int(r.End()) > s.Len() || s.countFree(r) > 0 {
 		panic(fmt.Sprintf("virtmem: release of superblocks %d to %d, which are not all taken", r.First, r.End()-1))
@@ -80,14 +83,14 @@ func (s *Storage) Release(r Run) {
 // Fence keeps Take out of r while the caller empties it. There is one fence at
 // a time, and the zero Run lifts it.
 func (s *Storage) Fence(r Run) {
-	s.hdr.mu.Lock()
+	s.hdr.mu.Lock(s.peers)
 	defer s.hdr.mu.Unlock()
 	s.hdr.fence = r
 }
 
 // TakeFenced takes the run behind the fence, if all of it is free.
 func (s *Storage) TakeFenced() (Run, bool) {
-	s.hdr.mu.Lock()
+	s.hdr.mu.Lock(s.peers)
 	defer s.hdr.mu.Unlock()
 	r := s.hdr.fence
 	if r.Len == 0 || s.countFree(r) < int(r.Len) {
@@ -99,27 +102,41 @@ func (s *Storage) TakeFenced() (Run, bool) {
 
 // Taken reports whether sb is in use.
 func (s *Storage) Taken(sb Superblock) bool {
-	s.hdr.mu.Lock()
+	s.hdr.mu.Lock(s.peers)
 	defer s.hdr.mu.Unlock()
 	return s.isTaken(sb)
 }
 
 // Check verifies the free count and the high-water mark against the bitmap.
 func (s *Storage) Check() error {
-	s.hdr.mu.Lock()
+	s.hdr.mu.Lock(s.peers)
 	defer s.hdr.mu.Unlock()
-	if free := s.countFree(Run{Len: s.hdr.count}); free != s.Free() {
+	if free := s.countFree(Run{Len: s.count}); free != s.Free() {
 		return fmt.Errorf("virtmem: %d superblocks are free, but the count is %d", free, s.Free())
 	}
-	untouched := Run{First: s.HighWater(), Len: s.hdr.count - uint32(s.HighWater())}
+	untouched := Run{First: s.HighWater(), Len: s.count - uint32(s.HighWater())}
 	if s.countFree(untouched) != int(untouched.Len) {
 		return fmt.Errorf("virtmem: a superblock past the high-water mark, %d, is taken", s.HighWater())
 	}
 	return nil
 }
 
+// Rebuild makes the given runs the only taken ones, and frees the lock and the fence. Nothing may be using s.
+func (s *Storage) Rebuild(taken iter.Seq[Run]) {
+	s.hdr.mu.Reset()
+	s.hdr.fence = Run{}
+	clear(s.taken)
+	free := s.count
+	for r := range taken {
+		s.flip(r)
+		free -= r.Len
+	}
+	s.hdr.free.Store(free)
+}
+
 func (s *Storage) take(r Run) {
 	s.flip(r)
+	crash.BitmapFlipped.Pass()
 	s.hdr.free.Add(-r.Len)
 	s.hdr.highWater.Store(uint32(max(s.HighWater(), r.End())))
 }

@@ -3,16 +3,18 @@ package index
 import (
 	"math/bits"
 
+	"github.com/swapcache/swapcache/internal/crash"
 	"github.com/swapcache/swapcache/internal/region"
 )
 
 // Cursor steps through the slots that have one hash, and changes them, with their stripe locked.
 type Cursor struct {
-	table *Table
-	tab   tablet
-	hash  Hash
-	home  *bucket
-	reach uint32
+	table  *Table
+	stripe *stripe
+	tab    tablet
+	hash   Hash
+	home   *bucket
+	reach  uint32
 
 	at       *bucket
 	distance uint32 // of at from home
@@ -21,18 +23,28 @@ type Cursor struct {
 }
 
 // Lock starts c before the first slot with hash h. The caller must Unlock it.
+// In a table that has been freed it finds none, and the tablet is Full.
 func (c *Cursor) Lock(t *Table, h Hash) {
 	t.Prefetch(h)
-	t.stripe(h.prefix()).Lock()
-	c.start(t, h)
+	var w tabletWord
+	if c.stripe, w = t.lock(h.prefix()); w != 0 {
+		c.start(t, t.tablet(w), h)
+		return
+	}
+	c.table, c.hash, c.tab, c.home = t, h, tablet{hdr: &nothing.tabletHeader}, &nothing.bucket
+	c.Rewind()
+}
+
+var nothing struct {
+	tabletHeader
+	bucket
 }
 
 // Unlock ends c.
-func (c *Cursor) Unlock() { c.table.stripe(c.hash.prefix()).Unlock() }
+func (c *Cursor) Unlock() { c.stripe.Unlock() }
 
-func (c *Cursor) start(t *Table, h Hash) {
-	c.table, c.hash, c.tab = t, h, t.tablet(t.lookup(h.prefix()))
-	c.home = t.bucket(c.tab, c.tab.home(h.prefix()))
+func (c *Cursor) start(t *Table, tab tablet, h Hash) {
+	c.table, c.hash, c.tab, c.home = t, h, tab, t.bucket(tab, tab.home(h.prefix()))
 	c.Rewind()
 }
 
@@ -73,6 +85,7 @@ func (c *Cursor) Begin() { c.home.begin() }
 // Commit replaces the entry that c is on, after Begin.
 func (c *Cursor) Commit(e Entry) {
 	c.at.entries[c.slot] = e.tagged(c.hash)
+	crash.SlotChanging.Pass()
 	c.table.end(c.home, c.reach)
 }
 
@@ -85,8 +98,10 @@ func (c *Cursor) Set(e Entry) {
 // Insert adds a slot with c's hash. The tablet must not be Full. It leaves c on no slot.
 func (c *Cursor) Insert(e Entry) {
 	c.home.begin()
-	c.table.end(c.home, max(c.reach, c.table.put(c.tab, c.hash.prefix(), e.tagged(c.hash))))
-	c.table.stripe(c.hash.prefix()).count.Add(1)
+	distance := c.table.put(c.tab, c.hash.prefix(), e.tagged(c.hash))
+	crash.SlotInserted.Pass()
+	c.table.end(c.home, max(c.reach, distance))
+	c.stripe.count.Add(1)
 }
 
 // Remove empties the slot that c is on, and rewinds c.
@@ -96,11 +111,12 @@ func (c *Cursor) Remove() {
 	wasFull := c.at.match(0) == 0
 	c.home.begin()
 	c.at.prefixes[c.slot] = 0
+	crash.SlotRemoved.Pass()
 	t.end(c.home, t.reach(tab, tab.home(p), c.distance))
 	if tab.hdr.count--; int(tab.hdr.count) < tab.pages()*emptyLoad && tab.pages() > 1 && !t.pool.hdr.sparse.Load() {
 		t.pool.hdr.sparse.Store(true)
 	}
-	t.stripe(p).count.Add(-1)
+	c.stripe.count.Add(-1)
 	if wasFull {
 		t.pullBack(tab, hole, c.slot)
 	}
@@ -122,6 +138,7 @@ func (t *Table) pullBack(tab tablet, hole uint32, holeSlot int) {
 			home.begin()
 			to.entries[holeSlot] = b.entries[slot]
 			to.prefixes[holeSlot] = p
+			crash.SlotDoubled.Pass()
 			b.prefixes[slot] = 0
 			t.end(home, t.reach(tab, tab.home(p), tab.distance(p, i)))
 			hole, holeSlot, gap = i, slot, 0
@@ -154,7 +171,7 @@ func (b *bucket) begin() {
 func (t *Table) end(home *bucket, reach uint32) {
 	next := (home.load() + oneVersion).withReach(reach)
 	if next.wrapped() {
-		t.hdr.epoch.Add(1) // or a reader that slept through a whole lap of versions would see no change
+		t.row.epoch.Add(1) // or a reader that slept through a whole lap of versions would see no change
 	}
 	home.control.Store(uint32(next))
 }
@@ -162,7 +179,7 @@ func (t *Table) end(home *bucket, reach uint32) {
 // moveTo puts c on a slot of a tablet whose stripe is locked.
 func (c *Cursor) moveTo(t *Table, tab tablet, i uint32, slot int) {
 	b := t.bucket(tab, i)
-	c.start(t, keptHash(b.prefixes[slot], b.entries[slot]))
+	c.start(t, tab, keptHash(b.prefixes[slot], b.entries[slot]))
 	c.at, c.slot, c.distance, c.matches = b, slot, tab.distance(b.prefixes[slot], i), 0
 }
 

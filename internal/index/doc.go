@@ -10,7 +10,8 @@
 // little larger, and past 64 pages it splits in two. So the table stays dense,
 // and no step takes longer as the table grows.
 //
-// Writers lock a stripe, which covers whole tablets. Readers take no lock. They
+// Writers lock a stripe, which covers whole tablets; a small table splits early,
+// until it has 64 of them. Readers take no lock. They
 // note two counters, read, and then check that neither has moved: the version of
 // their home bucket, which covers every slot and entry that belongs there, and
 // the table's epoch, which covers the directory and the tablets' pages.

@@ -20,7 +20,7 @@ type Witness struct {
 // processor overlaps that second one with the next call's first only if few instructions
 // lie between them, which is why this is not a Cursor.
 func (t *Table) Peek(h Hash) (Entry, Witness) {
-	epoch, p := t.hdr.epoch.Load(), h.prefix()
+	epoch, p := t.row.epoch.Load(), h.prefix()
 	tab := t.tablet(t.lookup(p))
 	i := tab.home(p)
 	b := t.bucket(tab, i)
@@ -39,8 +39,8 @@ func (t *Table) Peek(h Hash) (Entry, Witness) {
 
 // Prefetch starts loading the home bucket and the lock of h, which would otherwise miss the cache one after the other.
 func (t *Table) Prefetch(h Hash) {
-	region.Prefetch(t.stripe(h.prefix()))
 	tab := t.tablet(t.lookup(h.prefix()))
+	region.Prefetch(t.stripe(tab.tabletWord, h.prefix()))
 	i := tab.home(h.prefix())
 	page := pageNumber(region.Peek((*uint32)(&tab.hdr.pages[i/bucketsPerPage%maxPages])))
 	t.mem.Prefetch(page.offset()+region.Offset(i%bucketsPerPage)*region.LineSize, 1)
@@ -49,21 +49,26 @@ func (t *Table) Prefetch(h Hash) {
 // Unchanged reports whether the slots and blocks of a hash have stayed as they were since Peek.
 func (t *Table) Unchanged(w Witness) bool {
 	region.LoadBarrier()
-	return w.home.load() == w.control && !w.control.changing() && t.hdr.epoch.Load() == w.epoch
+	return w.home.load() == w.control && !w.control.changing() && t.row.epoch.Load() == w.epoch && t.Alive()
 }
 
-// Warm raises the heat of an entry from Peek, unless that would mean waiting.
+// Warm raises the heat of an entry from Peek, unless that would mean waiting. It is called outside the peers' Do.
 func (t *Table) Warm(h Hash, e Entry) {
-	if !t.stripe(h.prefix()).TryLock() {
+	lane, ok := t.pool.peers.Enter()
+	if !ok {
 		return
 	}
-	var c Cursor
-	c.start(t, h)
-	for found, ok := c.Next(); ok; found, ok = c.Next() {
-		if found == e {
-			c.Warm()
-			break
+	if c := (Cursor{stripe: t.stripe(t.lookup(h.prefix()), h.prefix())}); c.stripe.TryLock() {
+		if w, ok := t.covers(c.stripe, h.prefix()); ok && w != 0 {
+			c.start(t, t.tablet(w), h)
+			for found, ok := c.Next(); ok; found, ok = c.Next() {
+				if found == e {
+					c.Warm()
+					break
+				}
+			}
 		}
+		c.Unlock()
 	}
-	c.Unlock()
+	lane.Leave()
 }

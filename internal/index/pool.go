@@ -1,13 +1,14 @@
 package index
 
 import (
-	"fmt"
+	"errors"
 	"math/bits"
-	"slices"
 	"sync/atomic"
 
 	"github.com/swapcache/swapcache/blockstack"
+	"github.com/swapcache/swapcache/internal/crash"
 	"github.com/swapcache/swapcache/internal/lock"
+	"github.com/swapcache/swapcache/internal/peers"
 	"github.com/swapcache/swapcache/internal/region"
 	"github.com/swapcache/swapcache/memalloc"
 	"github.com/swapcache/swapcache/virtmem"
@@ -16,38 +17,61 @@ import (
 // depthLimit leaves enough bits of a prefix to spread a tablet's slots over its buckets. It allows 64 GiB of index.
 const depthLimit = 18
 
-// PoolHeader is a Pool's state in the region.
-type PoolHeader struct {
-	duty   lock.Mutex   // held to make or resize a tablet
-	pages  atomic.Int64 // in use
-	sparse atomic.Bool  // some tablet may be worth shrinking
+// poolHeader is a Pool's state in the region, beside its tables' rows.
+type poolHeader struct {
+	stripes   [stripes]stripe
+	serial    atomic.Uint64 // the end of the last lease
+	_         [region.LineSize - 8]byte
+	duty      lock.Mutex   // held to make, resize or free a tablet
+	pages     atomic.Int64 // in use
+	sparse    atomic.Bool  // some tablet may be worth shrinking
+	several   atomic.Bool  // there has been more than one table
+	replacing replacement  // guarded by duty
 }
 
 // Pool is the memory that tables share: Resident blocks of a heap.
 type Pool struct {
 	heap     *memalloc.Heap
 	mem      region.Mem
-	hdr      *PoolHeader
+	peers    *peers.Group
+	hdr      *poolHeader
+	rows     []tableRow
+	views    []atomic.Pointer[Table]
 	duty     *lock.Duty
 	budget   int // pages
 	maxDepth int
 
-	// Guarded by duty.
-	tables  []*Table
-	blocked bool // a wait for pins was in vain, so until a tablet grows nobody waits again
+	blocked bool // a wait for pins was in vain, so until a tablet grows nobody waits again; guarded by duty
 }
 
-// NewPool returns a Pool that may take all the Resident memory of heap.
-func NewPool(storage *virtmem.Storage, heap *memalloc.Heap, hdr *PoolHeader) *Pool {
-	size := storage.SuperblockSize()
+// NewPool reserves a Pool for the given number of owners. It cannot be used until it has a heap.
+func NewPool(storage *virtmem.Storage, owners int) (*Pool, error) {
+	hdr, errHeader := virtmem.Reserve[poolHeader](storage, 1)
+	rows, errRows := virtmem.Reserve[tableRow](storage, owners)
+	if err := errors.Join(errHeader, errRows); err != nil {
+		return nil, err
+	}
+	return &Pool{
+		mem: storage.Bytes(), peers: storage.Peers(), hdr: &hdr[0], rows: rows,
+		views: make([]atomic.Pointer[Table], owners), duty: lock.NewDuty(&hdr[0].duty, storage.Peers()),
+	}, nil
+}
+
+// Use lets p take all the Resident memory of heap, whose superblocks are of the given size.
+func (p *Pool) Use(heap *memalloc.Heap, size int) {
 	superblocks := int(heap.ResidentLimit() / int64(size))
 	superblocks -= 2 + superblocks/128 // for directories and tablets' headers
 	pages := superblocks * blockstack.Fit(size, region.PageSize)
 	pages -= min(maxPages*5/4, pages/8) // a tablet that is being rebuilt exists twice
-	return &Pool{
-		heap: heap, mem: storage.Bytes(), hdr: hdr, duty: lock.NewDuty(&hdr.duty),
-		budget: pages, maxDepth: min(bits.Len(uint(pages*9/8/maxPages)), depthLimit),
+	p.heap, p.budget, p.maxDepth = heap, pages, min(bits.Len(uint(pages*9/8/maxPages)), depthLimit)
+}
+
+// Len returns the number of entries in all the tables.
+func (p *Pool) Len() (n int64) {
+	for i := range p.hdr.stripes {
+		n += p.hdr.stripes[i].count.Load()
 	}
+	return n
 }
 
 // alloc returns a zeroed, active block.
@@ -65,10 +89,6 @@ func (p *Pool) alloc(size int, wait bool) (ref blockstack.Ref, err error) {
 	return ref, err
 }
 
-func (p *Pool) forget(t *Table) {
-	p.tables = slices.DeleteFunc(p.tables, func(other *Table) bool { return other == t })
-}
-
 // Trim shrinks the tablets that have emptied without their table's user noticing, as
 // they do when entries expire. It reports whether that freed any pages.
 func (p *Pool) Trim() bool {
@@ -78,9 +98,9 @@ func (p *Pool) Trim() bool {
 	p.duty.Lock()
 	defer p.duty.Unlock()
 	before := p.hdr.pages.Load()
-	for _, t := range p.tables {
-		for i := range t.tablets(0, len(t.dir)) {
-			t.resize(prefix(uint64(i)<<t.dirShift), false, false)
+	for t := range p.tables {
+		for first := range t.tablets {
+			t.resize(first, false, false)
 		}
 	}
 	return p.hdr.pages.Load() < before
@@ -95,39 +115,29 @@ func (p *Pool) shrink() {
 
 // movePages moves the pages that lie between two offsets.
 func (p *Pool) movePages(from, to region.Offset) {
-	for _, t := range p.tables {
-		for tab := range t.lockedTablets {
-			for i, old := range tab.hdr.pages[:tab.pages()] {
-				if old.offset() < from || old.offset() >= to {
-					continue
-				}
-				ref, ok := p.heap.TryAlloc(region.PageSize, memalloc.Resident)
-				if !ok {
-					return
-				}
-				copy(p.mem.Bytes(ref.Offset(), region.PageSize), p.mem.Bytes(old.offset(), region.PageSize))
-				p.heap.Blocks().Activate(ref)
-				region.StoreBarrier()
-				tab.hdr.pages[i] = pageNumber(ref.Offset() / region.PageSize)
-				t.hdr.epoch.Add(1)
-				p.heap.Free(blockstack.Ref(old.offset()))
-			}
+	for t := range p.tables {
+		for pos := Position(0); pos < End; {
+			pos = t.step(pos, func(_ *stripe, tab tablet) { t.movePages(tab, from, to) })
 		}
 	}
 }
 
-// Check verifies every table. Nothing may be using them.
-func (p *Pool) Check() error {
-	total := 0
-	for i, t := range p.tables {
-		pages, err := t.check()
-		if err != nil {
-			return fmt.Errorf("index: table %d: %w", i, err)
+func (t *Table) movePages(tab tablet, from, to region.Offset) {
+	heap := t.pool.heap
+	for i, old := range tab.hdr.pages[:tab.pages()] {
+		if old.offset() < from || old.offset() >= to {
+			continue
 		}
-		total += pages
+		ref, ok := heap.TryAlloc(region.PageSize, memalloc.Resident)
+		if !ok {
+			return
+		}
+		copy(t.mem.Bytes(ref.Offset(), region.PageSize), t.mem.Bytes(old.offset(), region.PageSize))
+		heap.Blocks().Activate(ref)
+		region.StoreBarrier()
+		tab.hdr.pages[i] = pageNumber(ref.Offset() / region.PageSize)
+		crash.PageMoved.Pass()
+		t.row.epoch.Add(1)
+		heap.Free(blockstack.Ref(old.offset()))
 	}
-	if count := p.hdr.pages.Load(); count != int64(total) {
-		return fmt.Errorf("index: %d pages are in use, but the count is %d", total, count)
-	}
-	return nil
 }

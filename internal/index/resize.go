@@ -1,8 +1,11 @@
 package index
 
 import (
-	"github.com/swapcache/swapcache/blockstack"
+	"sync/atomic"
+
+	"github.com/swapcache/swapcache/internal/crash"
 	"github.com/swapcache/swapcache/internal/region"
+	"github.com/swapcache/swapcache/swap"
 )
 
 // Loads, in slots for each page of 320.
@@ -12,23 +15,29 @@ const (
 	emptyLoad = slotsPerPage * 15 / 100 // under which it shrinks
 )
 
+// smallPages is the size past which a tablet splits to gain its table a lock.
+const smallPages = 4
+
 // Full reports whether c's tablet can take no more slots.
 func (c *Cursor) Full() bool { return int(c.tab.hdr.count) >= c.tab.pages()*fullLoad }
 
 // WantsResize reports whether Resize has work to do on c's tablet.
-func (c *Cursor) WantsResize() bool { return c.table.pool.plan(c.tab) != c.tab.pages() }
+func (c *Cursor) WantsResize() bool { return c.table.plan(c.tab) != c.tab.pages() }
 
 // plan returns the number of pages that a tablet should have. Its stripe must be locked.
-func (p *Pool) plan(tab tablet) int {
-	pages, count := tab.pages(), int(tab.hdr.count)
+func (t *Table) plan(tab tablet) int {
+	p, pages, count := t.pool, tab.pages(), int(tab.hdr.count)
 	if count < pages*emptyLoad {
 		return min(count*2/growLoad+1, pages)
 	}
-	if count < pages*growLoad {
+	if count < pages*growLoad || pages == 0 {
 		return pages
 	}
 	// Steps get smaller as memory runs out, so that all tablets are about as full when it does.
 	left, step := p.budget-int(p.hdr.pages.Load()), pages/4
+	if t.row.yields && pages >= smallPages && p.hdr.several.Load() {
+		left -= p.budget / 32
+	}
 	if left < p.budget/4 {
 		step = pages / 16
 	} else if left > p.budget*15/16 && pages < maxPages/2 {
@@ -56,17 +65,20 @@ func (t *Table) Resize(h Hash, wait bool) bool {
 
 func (t *Table) resize(p prefix, mayGrow, wait bool) bool {
 	pool := t.pool
-	t.stripe(p).Lock()
-	old := t.tablet(t.lookup(p))
-	pages := pool.plan(old)
-	t.stripe(p).Unlock()
+	if !t.Alive() {
+		return true
+	}
+	s, w := t.lock(p)
+	old := t.tablet(w)
+	pages := t.plan(old)
+	s.Unlock()
 	if pages == old.pages() || pages > old.pages() && !mayGrow {
 		return true
 	}
 
 	var storage [2]tablet
 	parts, depth := storage[:1], old.depth()
-	if pages > maxPages {
+	if pages > maxPages || pages > max(old.pages(), smallPages) && depth < min(stripeBits, pool.maxDepth) {
 		parts, depth, pages = storage[:], depth+1, (pages+1)/2
 	}
 	for i := range parts {
@@ -91,9 +103,14 @@ func (t *Table) resize(p prefix, mayGrow, wait bool) bool {
 
 // replace copies old's slots into one new tablet or two, and puts those in its place. It fails if they do not fit.
 func (t *Table) replace(p prefix, old tablet, parts []tablet) bool {
-	t.stripe(p).Lock()
-	defer t.stripe(p).Unlock()
+	s, _ := t.lock(p)
+	defer s.Unlock()
 	half := prefix(uint64(len(parts)-1) << 31 >> old.depth()) // the bit that tells the parts apart
+	// The upper part may get another stripe. Only the holder of the duty ever locks two.
+	if upper := t.stripe(parts[0].tabletWord, p|half); upper != s {
+		upper.Lock(t.pool.peers)
+		defer upper.Unlock()
+	}
 	for slot, e := range t.slots(old) {
 		to := parts[0]
 		if slot&half != 0 {
@@ -107,12 +124,28 @@ func (t *Table) replace(p prefix, old tablet, parts []tablet) bool {
 			home.control.Store(max(home.load().reach(), distance))
 		}
 	}
-	t.publish(p&^half, parts[0])
-	if half != 0 {
-		t.publish(p|half, parts[1])
-	}
-	t.hdr.epoch.Add(1)
+	crash.TabletBuilt.Pass()
+	r := &t.pool.hdr.replacing
+	r.owner, r.prefixes, r.parts = t.owner, [2]prefix{p &^ half, p | half}, [2]tabletWord{parts[0].tabletWord, parts[len(parts)-1].tabletWord}
+	r.armed.Store(true)
+	t.finishReplacing()
 	return true
+}
+
+// replacement is a change to a directory. That takes many stores, so it is written down first, for a repair to finish.
+type replacement struct {
+	armed    atomic.Bool
+	owner    swap.Owner
+	prefixes [2]prefix
+	parts    [2]tabletWord // the same twice, unless it is a split
+}
+
+func (t *Table) finishReplacing() {
+	r := &t.pool.hdr.replacing
+	t.publish(r.prefixes[1], r.parts[1])
+	t.publish(r.prefixes[0], r.parts[0])
+	t.row.epoch.Add(1)
+	r.armed.Store(false)
 }
 
 func (t *Table) newTablet(pages, depth int, wait bool) (tablet, error) {
@@ -136,10 +169,9 @@ func (t *Table) newTablet(pages, depth int, wait bool) (tablet, error) {
 
 func (t *Table) freeTablet(tabs ...tablet) {
 	for _, tab := range tabs {
-		for _, page := range tab.hdr.pages[:tab.pages()] {
-			t.pool.heap.Free(blockstack.Ref(page.offset()))
+		for ref := range tab.blocks {
+			t.pool.heap.Free(ref)
 		}
 		t.pool.hdr.pages.Add(-int64(tab.pages()))
-		t.pool.heap.Free(blockstack.Ref(tab.header()))
 	}
 }

@@ -1,189 +1,234 @@
 package index
 
 import (
-	"errors"
-	"fmt"
 	"iter"
 	"sync/atomic"
 
 	"github.com/swapcache/swapcache/blockstack"
-	"github.com/swapcache/swapcache/internal/lock"
+	"github.com/swapcache/swapcache/internal/crash"
 	"github.com/swapcache/swapcache/internal/region"
+	"github.com/swapcache/swapcache/swap"
 )
 
-// tableHeader starts a table's block. The stripes follow it, and then the directory.
-type tableHeader struct {
-	epoch atomic.Uint64 // moves, under a stripe's lock, whenever a page or a tablet is replaced
-	_     [2*region.LineSize - 8]byte
-}
-
-// stripe guards the tablets whose hashes share their top bits, with their entries' blocks and records.
-type stripe struct {
-	lock.Mutex
-	count atomic.Int64
-	_     [region.LineSize - 16]byte
+// tableRow is a table's place in the pool. It outlives the table, so a reader can always ask it.
+type tableRow struct {
+	epoch  atomic.Uint64 // moves, under a stripe's lock, whenever a page or a tablet is replaced
+	life   atomic.Uint64 // tells this table from others that had the row; 0 while there is none
+	dir    blockstack.Ref
+	yields bool // it leaves the last of the pool's pages to small tables, and to those that cannot evict
 }
 
 // Table is the index of one set of keys.
 type Table struct {
 	pool        *Pool
 	mem         region.Mem
-	hdr         *tableHeader
-	stripes     []stripe
+	row         *tableRow
+	life        uint64
 	dir         []atomic.Uint64 // as long as it will ever need to be
-	stripeShift uint
 	dirShift    uint
-	block       blockstack.Ref
+	firstStripe uint8
+	owner       swap.Owner
 }
 
-// NewTable makes an empty table with up to 2^stripeBits locks, each of which costs it a page.
-func (p *Pool) NewTable(stripeBits int) (*Table, error) {
+func (p *Pool) view(owner swap.Owner, life uint64, dir blockstack.Ref) *Table {
+	return &Table{
+		pool: p, mem: p.mem, row: &p.rows[owner], life: life, owner: owner,
+		dir: region.Slice[atomic.Uint64](p.mem, dir.Offset(), 1<<p.maxDepth), dirShift: uint(32 - p.maxDepth),
+		firstStripe: uint8(owner) * 65,
+	}
+}
+
+// Table returns owner's table, or nil. Nothing may be making or freeing it.
+func (p *Pool) Table(owner swap.Owner) *Table {
+	row := &p.rows[owner]
+	life := row.life.Load()
+	if life == 0 {
+		return nil
+	}
+	t := p.views[owner].Load()
+	if t == nil || t.life != life {
+		t = p.view(owner, life, row.dir)
+		p.views[owner].Store(t)
+	}
+	return t
+}
+
+// tables yields them all. The duty must be held.
+func (p *Pool) tables(yield func(*Table) bool) {
+	for owner := range swap.Owner(len(p.rows)) {
+		if t := p.Table(owner); t != nil && !yield(t) {
+			return
+		}
+	}
+}
+
+// NewTable makes an empty table for an owner that has none. Say whether its user can evict when it is full.
+func (p *Pool) NewTable(owner swap.Owner, evicts bool) (*Table, error) {
 	p.duty.Lock()
 	defer p.duty.Unlock()
-	stripeBits = min(stripeBits, p.maxDepth)
-	stripes, entries := 1<<stripeBits, 1<<p.maxDepth
-	size := region.SizeOf[tableHeader]() + stripes*region.SizeOf[stripe]() + entries*8
-	block, err := p.alloc(size+region.LineSize, true)
+	dir, err := p.alloc(8<<p.maxDepth, true)
 	if err != nil {
 		return nil, err
 	}
-	off := region.RoundUp(block.Offset(), region.LineSize)
-	t := &Table{
-		pool: p, mem: p.mem, block: block, hdr: region.At[tableHeader](p.mem, off),
-		stripeShift: uint(32 - stripeBits), dirShift: uint(32 - p.maxDepth),
-	}
-	off += region.Offset(region.SizeOf[tableHeader]())
-	t.stripes = region.Slice[stripe](p.mem, off, stripes)
-	t.dir = region.Slice[atomic.Uint64](p.mem, off+region.Offset(stripes*region.SizeOf[stripe]()), entries)
-	for i := range stripes {
-		tab, err := t.newTablet(1, stripeBits, true)
+	t := p.view(owner, p.hdr.serial.Add(lease), dir)
+	// Each lock costs a page, so only the first few tables start with many.
+	depth := min(max(stripeBits-int(owner), 0), p.maxDepth)
+	for i := range uint64(1) << depth {
+		tab, err := t.newTablet(1, depth, true)
 		if err != nil {
 			t.free()
 			return nil, err
 		}
-		t.publish(prefix(uint64(i)<<t.stripeShift), tab)
+		t.publish(prefix(i<<(32-depth)), tab.tabletWord)
 	}
-	p.tables = append(p.tables, t)
+	t.row.dir, t.row.yields = dir, evicts
+	if owner > 0 {
+		p.hdr.several.Store(true)
+	}
+	t.row.life.Store(t.life)
+	p.views[owner].Store(t)
 	return t, nil
 }
 
-// Free gives back the memory of a table that was never used.
+// Life returns a number that no other table of the pool has had.
+func (t *Table) Life() uint64 { return t.life }
+
+// Alive reports whether t has not been freed.
+func (t *Table) Alive() bool { return t.row.life.Load() == t.life }
+
+// Free gives back the memory of an empty table. Calls that are using it find nothing in it from then on.
 func (t *Table) Free() {
-	t.pool.duty.Lock()
-	defer t.pool.duty.Unlock()
+	p := t.pool
+	p.duty.Lock()
+	defer p.duty.Unlock()
+	_ = p.heap.Exclusive(func() error { // its Tenant may have a block in hand that was in the table a moment ago
+		t.row.life.Store(0)
+		return nil
+	})
+	for i := range uint8(1 << stripeBits) {
+		s := &p.hdr.stripes[t.firstStripe+i]
+		s.Lock(p.peers)
+		s.Unlock() // whoever had it saw the table alive
+	}
 	t.free()
+	p.shrink()
 }
 
 func (t *Table) free() {
-	for _, tab := range t.tablets(0, len(t.dir)) {
+	for _, tab := range t.tablets {
 		t.freeTablet(tab)
 	}
-	t.pool.heap.Free(t.block)
-	t.pool.forget(t)
+	t.pool.heap.Free(t.dirBlock())
 }
 
-func (t *Table) stripe(p prefix) *stripe { return &t.stripes[uint64(p)>>(t.stripeShift&63)] }
+func (t *Table) dirBlock() blockstack.Ref { return blockstack.Ref(region.OffsetOf(t.mem, &t.dir[0])) }
+
 func (t *Table) lookup(p prefix) tabletWord {
 	return tabletWord(t.dir[uint64(p)>>(t.dirShift&63)].Load())
 }
 
 // span returns the number of directory entries that lead to a tablet.
-func (t *Table) span(w tabletWord) int { return len(t.dir) >> w.depth() }
+func (t *Table) span(w tabletWord) int { return max(len(t.dir)>>w.depth(), 1) }
 
-// publish points the directory at the tablet, which p is one of the hashes of.
-func (t *Table) publish(p prefix, tab tablet) {
-	span := t.span(tab.tabletWord)
-	first := int(uint64(p)>>t.dirShift) &^ (span - 1)
-	for i := range span {
-		t.dir[first+i].Store(uint64(tab.tabletWord))
+// publish points the directory at the tablet, which p is one of the hashes of. It goes
+// from back to front, so that a walk from the front meets a tablet or its parts, never both.
+func (t *Table) publish(p prefix, w tabletWord) {
+	first := int(uint64(p)>>t.dirShift) &^ (t.span(w) - 1)
+	for i := first + t.span(w) - 1; i >= first; i-- {
+		t.dir[i].Store(uint64(w))
+		crash.HalfPublished.Pass()
 	}
 }
 
-// tablets yields the tablets of a range of the directory, each with its first entry.
-func (t *Table) tablets(from, to int) iter.Seq2[int, tablet] {
-	return func(yield func(int, tablet) bool) {
-		for i := from; i < to; {
-			w := tabletWord(t.dir[i].Load())
-			if w == 0 || !yield(i, t.tablet(w)) {
-				return
-			}
-			i += t.span(w)
+// tablets yields each tablet with its first hash. The duty must be held.
+func (t *Table) tablets(yield func(prefix, tablet) bool) {
+	for i := 0; i < len(t.dir); {
+		w := tabletWord(t.dir[i].Load())
+		if w == 0 || !yield(prefix(uint64(i)<<t.dirShift), t.tablet(w)) {
+			return
 		}
+		i += t.span(w)
 	}
 }
 
-// lockedTablets yields every tablet with its stripe locked.
-func (t *Table) lockedTablets(yield func(tablet) bool) {
-	per, more := len(t.dir)/len(t.stripes), true
-	for i := 0; more && i < len(t.stripes); i++ {
-		t.stripes[i].Lock()
-		for _, tab := range t.tablets(i*per, (i+1)*per) {
-			if more = yield(tab); !more {
-				break
-			}
-		}
-		t.stripes[i].Unlock()
-	}
-}
-
-// Len returns the number of entries.
+// Len returns the number of entries. It takes no lock, and means nothing unless t is Alive afterwards.
 func (t *Table) Len() (n int64) {
-	for i := range t.stripes {
-		n += t.stripes[i].count.Load()
+	for i := 0; i < len(t.dir); {
+		w := tabletWord(t.dir[i].Load())
+		count := region.Peek(&t.tablet(w).hdr.count)
+		if region.LoadBarrier(); tabletWord(t.dir[i].Load()) == w {
+			n, i = n+int64(count), i+t.span(w)
+		}
 	}
 	return n
 }
 
+// Position is how far a walk over a table has come, in the order of the hashes. It starts at zero.
+// Tablets split but never join, so a walk meets each hash once, whatever happens between its steps.
+type Position uint64
+
+// End is the Position after the last hash.
+const End Position = 1 << 32
+
+// step locks the tablet that starts at pos, calls visit on it, and returns where the next starts.
+func (t *Table) step(pos Position, visit func(*stripe, tablet)) Position {
+	t.pool.peers.Heed()
+	s, w := t.lock(prefix(pos))
+	defer s.Unlock()
+	if w == 0 {
+		return End
+	}
+	visit(s, t.tablet(w))
+	return pos + End>>w.depth()
+}
+
+// Hashes appends the hashes of one tablet's slots, as far as they are kept, and returns where to go on.
+func (t *Table) Hashes(dst []Hash, pos Position) ([]Hash, Position) {
+	pos = t.step(pos, func(_ *stripe, tab tablet) {
+		for p, e := range t.slots(tab) {
+			dst = append(dst, keptHash(p, e))
+		}
+	})
+	return dst, pos
+}
+
 // All yields a locked cursor on every slot. The caller may Remove that slot, and may then meet others twice.
 func (t *Table) All(yield func(*Cursor) bool) {
-	var c Cursor
-	for tab := range t.lockedTablets {
-		for i := range tab.buckets() {
-			b := t.bucket(tab, i)
-			for slot := 0; slot < slotsPerBucket; slot++ {
-				if b.prefixes[slot] == 0 {
-					continue
-				}
-				count := tab.hdr.count
-				c.moveTo(t, tab, i, slot)
-				if !yield(&c) {
-					return
-				}
-				if tab.hdr.count < count {
-					slot-- // another may have been pulled back into it
-				}
-			}
-		}
+	for pos, more := Position(0), true; more && pos < End; {
+		pos = t.step(pos, func(s *stripe, tab tablet) { more = t.allIn(s, tab, yield) })
 	}
 }
 
-// check verifies that every slot can be found and is counted, and returns the pages in use.
-func (t *Table) check() (pages int, err error) {
-	var total int64
-	for first, tab := range t.tablets(0, len(t.dir)) {
-		count := 0
-		for i := range tab.buckets() {
-			b := t.bucket(tab, i)
-			if b.load().changing() || b.load().reach() != t.reach(tab, i, maxReach) {
-				return 0, fmt.Errorf("tablet %d: bucket %d has control word %#x", first, i, b.load())
+func (t *Table) allIn(s *stripe, tab tablet, yield func(*Cursor) bool) bool {
+	c := Cursor{stripe: s}
+	for i := range tab.buckets() {
+		b := t.bucket(tab, i)
+		for slot := 0; slot < slotsPerBucket; slot++ {
+			if b.prefixes[slot] == 0 {
+				continue
 			}
-			for _, p := range &b.prefixes {
-				if p == 0 {
-					continue
-				}
-				if t.lookup(p) != tab.tabletWord || tab.distance(p, i) > t.bucket(tab, tab.home(p)).load().reach() {
-					return 0, fmt.Errorf("tablet %d: hash %#x in bucket %d cannot be found", first, p, i)
-				}
-				count++
+			count := tab.hdr.count
+			c.moveTo(t, tab, i, slot)
+			if !yield(&c) {
+				return false
+			}
+			if tab.hdr.count < count {
+				slot-- // another may have been pulled back into it
 			}
 		}
-		if count != int(tab.hdr.count) {
-			return 0, fmt.Errorf("tablet %d has %d slots in use, but its count is %d", first, count, tab.hdr.count)
+	}
+	return true
+}
+
+// Entries yields every entry, without a lock. Nothing may be using the table.
+func (t *Table) Entries() iter.Seq[Entry] {
+	return func(yield func(Entry) bool) {
+		for _, tab := range t.tablets {
+			for _, e := range t.slots(tab) {
+				if !yield(e) {
+					return
+				}
+			}
 		}
-		pages, total = pages+tab.pages(), total+int64(count)
 	}
-	if total != t.Len() {
-		return 0, errors.New("the stripes' counts do not add up to the tablets'")
-	}
-	return pages, nil
 }

@@ -4,6 +4,7 @@ import (
 	"iter"
 	"math/bits"
 
+	"github.com/swapcache/swapcache/blockstack"
 	"github.com/swapcache/swapcache/internal/region"
 )
 
@@ -22,7 +23,7 @@ func (p pageNumber) offset() region.Offset { return region.Offset(p) * region.Pa
 type tabletHeader struct {
 	pages [maxPages]pageNumber
 	_     [region.LineSize - 4]byte // keeps writers off the lines that readers use
-	count int32                     // of slots in use
+	count uint32                    // of slots in use
 }
 
 // tabletWord is a directory entry.
@@ -65,6 +66,16 @@ type tablet struct {
 
 func (t *Table) tablet(w tabletWord) tablet {
 	return tablet{w, region.Clamp[tabletHeader](t.mem, w.header())}
+}
+
+// blocks yields the tablet's pages, and then its header.
+func (tab tablet) blocks(yield func(blockstack.Ref) bool) {
+	for _, page := range tab.hdr.pages[:tab.pages()] {
+		if !yield(blockstack.Ref(page.offset())) {
+			return
+		}
+	}
+	yield(blockstack.Ref(tab.header()))
 }
 
 // bucket returns bucket i. If the tablet has been freed it returns some other line of the region.

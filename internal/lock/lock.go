@@ -1,11 +1,14 @@
-// Package lock has locks that live in a region.
+// Package lock has locks that live in a region. A lock does not know its holder: a waiter
+// asks the peers whether anyone has died, and the repair that follows resets every lock.
 package lock
 
 import (
 	"runtime"
 	"sync"
 	"sync/atomic"
+	"time"
 
+	"github.com/swapcache/swapcache/internal/peers"
 	"github.com/swapcache/swapcache/internal/region"
 )
 
@@ -25,14 +28,14 @@ type Mutex struct{ word atomic.Uint32 }
 // TryLock takes the lock if it is free.
 func (m *Mutex) TryLock() bool { return m.word.CompareAndSwap(free, held) }
 
-// Lock takes the lock.
-func (m *Mutex) Lock() {
+// Lock takes the lock, unless the call is abandoned as it waits.
+func (m *Mutex) Lock(g *peers.Group) {
 	if !m.TryLock() {
-		m.wait()
+		m.wait(g)
 	}
 }
 
-func (m *Mutex) wait() {
+func (m *Mutex) wait(g *peers.Group) {
 	for i := range spins + yields {
 		if i < spins {
 			region.Pause()
@@ -48,6 +51,7 @@ func (m *Mutex) wait() {
 		if !sleep(&m.word, contended) {
 			// Give up the seat now and then: the holder may need one for another lock.
 			<-sleepers
+			g.Poll()
 			sleepers <- struct{}{}
 		}
 	}
@@ -59,42 +63,75 @@ func (m *Mutex) wait() {
 var sleepers = make(chan struct{}, 128)
 
 // Unlock releases the lock.
-func (m *Mutex) Unlock() {
-	if m.word.Swap(free) == contended {
-		wake(&m.word)
-	}
+func (m *Mutex) Unlock() { m.release() }
+
+// release reports whether it woke a waiter.
+func (m *Mutex) release() bool { return m.word.Swap(free) == contended && wake(&m.word) }
+
+// Reset frees the lock whoever has it. It is for a repair.
+func (m *Mutex) Reset() { m.word.Store(free) }
+
+// Event lets one waiter, in any process, sleep until something has happened.
+type Event struct{ count atomic.Uint32 }
+
+// Count is what to read before looking, and to pass to Wait if the look was in vain.
+func (e *Event) Count() uint32 { return e.count.Load() }
+
+// Wait returns once there has been a Signal since Count, or after a few milliseconds.
+func (e *Event) Wait(count uint32) { sleep(&e.count, count) }
+
+// Signal says that it has happened.
+func (e *Event) Signal() {
+	e.count.Add(1)
+	wake(&e.count)
 }
 
 // Duty is the right to do a long job, I/O included, that one caller does at a
 // time. Goroutines queue in their own process, so waiting costs no thread.
+//
+// An abandoned call lets go of a Duty with its job half done, so taking one heeds the peers.
 type Duty struct {
 	queue sync.Mutex
 	word  *Mutex
+	peers *peers.Group
+	owed  bool // another process was waiting at the last Unlock; guarded by queue
 }
 
 // NewDuty returns a Duty on a lock word in a region.
-func NewDuty(word *Mutex) *Duty { return &Duty{word: word} }
+func NewDuty(word *Mutex, g *peers.Group) *Duty { return &Duty{word: word, peers: g} }
 
 // Lock waits for the duty.
 func (d *Duty) Lock() {
 	d.queue.Lock()
-	d.word.Lock()
+	d.take(func() bool {
+		// A process that came straight back would always beat one that has to be woken.
+		for i := 0; d.owed && i < 4 && d.word.word.Load() == free; i++ {
+			time.Sleep(50 * time.Microsecond)
+		}
+		d.word.Lock(d.peers)
+		return true
+	})
 }
 
 // TryLock takes the duty if nobody has it.
-func (d *Duty) TryLock() bool {
-	if !d.queue.TryLock() {
+func (d *Duty) TryLock() bool { return d.queue.TryLock() && d.take(d.word.TryLock) }
+
+// take leaves the queue unless it gets the word. The repair frees a word that it is abandoned with.
+func (d *Duty) take(lock func() bool) (ok bool) {
+	defer func() {
+		if !ok {
+			d.queue.Unlock()
+		}
+	}()
+	if !lock() {
 		return false
 	}
-	if !d.word.TryLock() {
-		d.queue.Unlock()
-		return false
-	}
+	d.peers.Heed()
 	return true
 }
 
 // Unlock gives the duty up.
 func (d *Duty) Unlock() {
-	d.word.Unlock()
+	d.owed = d.word.release()
 	d.queue.Unlock()
 }

@@ -16,7 +16,7 @@ func TestMutexExcludesMoreGoroutinesThanCanSleep(t *testing.T) {
 	for g := range goroutines {
 		wg.Go(func() {
 			for i := range rounds {
-				m.Lock()
+				m.Lock(nil)
 				before := total
 				if i == 0 && g%100 == 0 {
 					time.Sleep(5 * time.Millisecond) // long enough for the others to stop spinning

@@ -22,7 +22,8 @@ func sleep(word *atomic.Uint32, value uint32) bool {
 	return errno != unix.ETIMEDOUT
 }
 
-func wake(word *atomic.Uint32) {
-	// A wake that fails costs the sleeper its time limit, and no more.
-	_, _, _ = unix.Syscall(unix.SYS_FUTEX, uintptr(unsafe.Pointer(word)), futexWake, 1)
+// wake reports whether anyone was asleep. One that fails costs the sleeper its time limit, and no more.
+func wake(word *atomic.Uint32) bool {
+	woken, _, errno := unix.Syscall(unix.SYS_FUTEX, uintptr(unsafe.Pointer(word)), futexWake, 1)
+	return errno == 0 && woken > 0
 }

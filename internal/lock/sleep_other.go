@@ -13,4 +13,4 @@ func sleep(*atomic.Uint32, uint32) bool {
 	return false
 }
 
-func wake(*atomic.Uint32) {}
+func wake(*atomic.Uint32) bool { return false }

@@ -55,6 +55,9 @@ func Slice[T any](m Mem, off Offset, n int) []T {
 // Address returns where b starts.
 func Address(b []byte) uintptr { return uintptr(unsafe.Pointer(unsafe.SliceData(b))) }
 
+// OffsetOf returns where in m the T at p lies.
+func OffsetOf[T any](m Mem, p *T) Offset { return Offset(uintptr(unsafe.Pointer(p)) - Address(m)) }
+
 // Overlap reports whether a and b share memory.
 func Overlap(a, b []byte) bool {
 	return Address(a) < Address(b)+uintptr(len(b)) && Address(b) < Address(a)+uintptr(len(a))

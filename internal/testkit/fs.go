@@ -1,6 +1,7 @@
 package testkit
 
 import (
+	"os"
 	"sync/atomic"
 
 	"github.com/swapcache/swapcache/internal/vfs"
@@ -48,8 +49,14 @@ func (fs *FS) before(op Op, size int) error {
 }
 
 // Create implements vfs.FS.
-func (fs *FS) Create(path string) (vfs.File, error) {
-	f, err := fs.System.Create(path)
+func (fs *FS) Create(path string, mode os.FileMode) (vfs.File, error) {
+	f, err := fs.System.Create(path, mode)
+	return file{f, fs}, err
+}
+
+// Open implements vfs.FS.
+func (fs *FS) Open(path string) (vfs.File, error) {
+	f, err := fs.System.Open(path)
 	return file{f, fs}, err
 }
 

@@ -4,6 +4,7 @@ package vfs
 import (
 	"errors"
 	"io"
+	"io/fs"
 	"os"
 )
 
@@ -12,15 +13,23 @@ var ErrLocked = errors.New("in use by another store")
 
 // FS is the file system calls that the module makes.
 type FS interface {
-	// LockDir creates dir if need be, and holds it until the result is closed or the process ends.
-	LockDir(dir string) (io.Closer, error)
+	// LockDir creates dir if need be, for files of the given mode, and holds it until
+	// the result is closed or the process ends. Any number of holders may share it.
+	LockDir(dir string, mode fs.FileMode, share bool) (DirLock, error)
 	// List returns the names in dir.
 	List(dir string) ([]string, error)
-	// Open opens a file that exists, for reading. It follows no symbolic link.
+	// Open opens a file that exists. It follows no symbolic link.
 	Open(path string) (File, error)
-	// Create makes a file that must not exist yet.
-	Create(path string) (File, error)
+	// Create makes a file that must not exist yet. It has the given mode whatever the umask.
+	Create(path string, mode fs.FileMode) (File, error)
 	Remove(path string) error
+}
+
+// DirLock is a hold on a directory.
+type DirLock interface {
+	io.Closer
+	// Share lets in others who ask to share it.
+	Share() error
 }
 
 // File is an open file. Reads and writes are whole, or else return an error.
@@ -34,6 +43,7 @@ type File interface {
 	Buffered() error
 	// Punch gives a range's blocks back to the file system.
 	Punch(off, size int64) error
+	Truncate(size int64) error
 }
 
 // System is the real file system.

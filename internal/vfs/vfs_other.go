@@ -4,14 +4,14 @@ package vfs
 
 import (
 	"errors"
-	"io"
+	"io/fs"
 )
 
 // LockDir implements FS.
-func (System) LockDir(string) (io.Closer, error) { return nil, errors.ErrUnsupported }
+func (System) LockDir(string, fs.FileMode, bool) (DirLock, error) { return nil, errors.ErrUnsupported }
 
 // Open implements FS.
 func (System) Open(string) (File, error) { return nil, errors.ErrUnsupported }
 
 // Create implements FS.
-func (System) Create(string) (File, error) { return nil, errors.ErrUnsupported }
+func (System) Create(string, fs.FileMode) (File, error) { return nil, errors.ErrUnsupported }

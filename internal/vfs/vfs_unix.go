@@ -5,30 +5,53 @@ package vfs
 import (
 	"errors"
 	"io"
+	"io/fs"
 	"os"
 
 	"golang.org/x/sys/unix"
 )
 
 // LockDir implements FS.
-func (System) LockDir(dir string) (io.Closer, error) {
-	if err := os.MkdirAll(dir, 0o700); err != nil {
+func (System) LockDir(dir string, mode fs.FileMode, share bool) (DirLock, error) {
+	if err := makeDir(dir, mode|mode&0o444>>2); err != nil {
 		return nil, err
 	}
 	fd, err := open(dir, unix.O_RDONLY|unix.O_DIRECTORY)
 	if err != nil {
 		return nil, err
 	}
-	if err := unix.Flock(int(fd), unix.LOCK_EX|unix.LOCK_NB); err != nil {
-		if errors.Is(err, unix.EWOULDBLOCK) {
-			err = ErrLocked
-		}
+	how := unix.LOCK_EX
+	if share {
+		how = unix.LOCK_SH
+	}
+	if err := dirLock(fd).lock(how); err != nil {
 		return nil, errors.Join(&os.PathError{Op: "lock", Path: dir, Err: err}, fd.Close())
 	}
 	return dirLock(fd), nil
 }
 
+// makeDir gives dir the mode, whatever the umask, unless it is there already.
+func makeDir(dir string, mode fs.FileMode) error {
+	if _, err := os.Stat(dir); !errors.Is(err, fs.ErrNotExist) {
+		return nil // open will say what is wrong with it
+	}
+	if err := os.MkdirAll(dir, mode); err != nil {
+		return err
+	}
+	return os.Chmod(dir, mode)
+}
+
 type dirLock file
+
+func (d dirLock) lock(how int) error {
+	err := unix.Flock(int(d), how|unix.LOCK_NB)
+	if errors.Is(err, unix.EWOULDBLOCK) {
+		return ErrLocked
+	}
+	return err
+}
+
+func (d dirLock) Share() error { return d.lock(unix.LOCK_SH) }
 
 // Close unlocks first: a child that is between fork and exec shares the descriptor.
 func (d dirLock) Close() error {
@@ -37,12 +60,16 @@ func (d dirLock) Close() error {
 
 // Open implements FS.
 func (System) Open(path string) (File, error) {
-	return open(path, unix.O_RDONLY|unix.O_NOFOLLOW|unix.O_NONBLOCK)
+	return open(path, unix.O_RDWR|unix.O_NOFOLLOW|unix.O_NONBLOCK)
 }
 
 // Create implements FS.
-func (System) Create(path string) (File, error) {
-	return open(path, unix.O_RDWR|unix.O_CREAT|unix.O_EXCL)
+func (System) Create(path string, mode fs.FileMode) (File, error) {
+	f, err := open(path, unix.O_RDWR|unix.O_CREAT|unix.O_EXCL)
+	if err == nil {
+		_ = unix.Fchmod(int(f), uint32(mode)) // some file systems have no modes, and then it stays private
+	}
+	return f, err
 }
 
 // file is a bare descriptor: os.File would make all readers contend on its reference count.
@@ -84,5 +111,7 @@ func (f file) transfer(call func(int, []byte, int64) (int, error), p []byte, off
 	}
 	return done, nil
 }
+
+func (f file) Truncate(size int64) error { return unix.Ftruncate(int(f), size) }
 
 func (f file) Close() error { return unix.Close(int(f)) }

@@ -20,6 +20,18 @@ func (Heap) Map(size int) ([]byte, error) {
 // MapHugeTLB implements Calls.
 func (Heap) MapHugeTLB(int) ([]byte, error) { return nil, errors.ErrUnsupported }
 
+// Allocate implements Calls.
+func (Heap) Allocate(int, int64) error { return errors.ErrUnsupported }
+
+// MapFile implements Calls.
+func (Heap) MapFile(int, int) ([]byte, error) { return nil, errors.ErrUnsupported }
+
+// Boot implements Calls.
+func (Heap) Boot() uint64 { return 0 }
+
+// Blank implements Calls.
+func (Heap) Blank([]byte) error { return nil }
+
 // UseTransparent implements Calls.
 func (Heap) UseTransparent([]byte) error { return errors.ErrUnsupported }
 

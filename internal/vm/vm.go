@@ -24,11 +24,18 @@ type Calls interface {
 	Map(size int) ([]byte, error)
 	// MapHugeTLB returns zeroed memory from the huge page pool, all faulted in.
 	MapHugeTLB(size int) ([]byte, error)
-	// UseTransparent asks for transparent huge pages under b, which is untouched,
-	// and returns nil only if it saw one given.
+	// Allocate gives a file size bytes of blocks, so that no use of its mapping can fault for want of one.
+	Allocate(fd int, size int64) error
+	// MapFile maps the start of a file, shared.
+	MapFile(fd, size int) ([]byte, error)
+	// Boot returns a number that changes when the machine restarts, or 0 if there is none.
+	Boot() uint64
+	// UseTransparent asks for transparent huge pages under b, and returns nil only if it saw one given.
 	UseTransparent(b []byte) error
 	// Lock keeps b's pages in RAM from when they are first touched.
 	Lock(b []byte) error
+	// Blank puts fresh zeroed pages in the place of b's, in one step. They cost nothing until they are written.
+	Blank(b []byte) error
 	Unmap(b []byte) error
 }
 

@@ -17,6 +17,12 @@ func machineRAM() int64 {
 // MapHugeTLB implements Calls.
 func (System) MapHugeTLB(int) ([]byte, error) { return nil, errors.ErrUnsupported }
 
+// Allocate implements Calls.
+func (System) Allocate(int, int64) error { return errors.ErrUnsupported }
+
+// Boot implements Calls.
+func (System) Boot() uint64 { return 0 }
+
 // UseTransparent implements Calls.
 func (System) UseTransparent([]byte) error { return errors.ErrUnsupported }
 

@@ -8,7 +8,9 @@ import (
 	"fmt"
 	"os"
 	"strings"
+	"sync/atomic"
 
+	"github.com/cespare/xxhash/v2"
 	"golang.org/x/sys/unix"
 
 	"github.com/swapcache/swapcache/internal/region"
@@ -37,6 +39,29 @@ func (System) MapHugeTLB(size int) ([]byte, error) {
 	return b, nil
 }
 
+// Allocate implements Calls.
+func (System) Allocate(fd int, size int64) error {
+	// In steps, because a signal undoes the call that it interrupts, and Go sends itself many.
+	const step = 4 << 20
+	for off := int64(0); off < size; {
+		if err := unix.Fallocate(fd, 0, off, min(step, size-off)); err == nil {
+			off += step
+		} else if !errors.Is(err, unix.EINTR) {
+			return err
+		}
+	}
+	return nil
+}
+
+// Boot implements Calls.
+func (System) Boot() uint64 {
+	id, err := os.ReadFile("/proc/sys/kernel/random/boot_id")
+	if err != nil {
+		return 0
+	}
+	return xxhash.Sum64(id)
+}
+
 // UseTransparent implements Calls.
 func (System) UseTransparent(b []byte) error {
 	if len(b) < 2*HugePageSize {
@@ -47,7 +72,7 @@ func (System) UseTransparent(b []byte) error {
 	}
 	// The advice succeeds even where huge pages are off, so touch one and look.
 	page := region.Align(b, HugePageSize, HugePageSize)
-	page[0] = 0
+	atomic.AddUint32(region.At[uint32](page, 0), 0) // other processes may be using the word
 	return findHugePage(region.Address(page))
 }
 
@@ -63,7 +88,7 @@ func findHugePage(addr uintptr) error {
 		var from, to uintptr
 		if n, _ := fmt.Sscanf(lines.Text(), "%x-%x", &from, &to); n == 2 {
 			inside = from <= addr && addr < to
-		} else if size, ok := strings.CutPrefix(lines.Text(), "AnonHugePages:"); ok && inside {
+		} else if name, size, _ := strings.Cut(lines.Text(), ":"); inside && (name == "AnonHugePages" || name == "ShmemPmdMapped") {
 			if strings.TrimSpace(size) != "0 kB" {
 				return nil
 			}

@@ -20,6 +20,18 @@ func (System) Map(int) ([]byte, error) { return nil, errPlatform }
 // MapHugeTLB implements Calls.
 func (System) MapHugeTLB(int) ([]byte, error) { return nil, errPlatform }
 
+// Allocate implements Calls.
+func (System) Allocate(int, int64) error { return errPlatform }
+
+// Boot implements Calls.
+func (System) Boot() uint64 { return 0 }
+
+// MapFile implements Calls.
+func (System) MapFile(int, int) ([]byte, error) { return nil, errPlatform }
+
+// Blank implements Calls.
+func (System) Blank([]byte) error { return errPlatform }
+
 // UseTransparent implements Calls.
 func (System) UseTransparent([]byte) error { return errPlatform }
 

@@ -2,7 +2,11 @@
 
 package vm
 
-import "golang.org/x/sys/unix"
+import (
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
 
 // Limits implements Calls.
 func (System) Limits() Limits {
@@ -27,6 +31,18 @@ func (System) Map(size int) ([]byte, error) { return mapAnonymous(size, 0) }
 
 func mapAnonymous(size, flags int) ([]byte, error) {
 	return unix.Mmap(-1, 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON|flags)
+}
+
+// MapFile implements Calls.
+func (System) MapFile(fd, size int) ([]byte, error) {
+	return unix.Mmap(fd, 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+}
+
+// Blank implements Calls.
+func (System) Blank(b []byte) error {
+	_, err := unix.MmapPtr(-1, 0, unsafe.Pointer(unsafe.SliceData(b)), uintptr(len(b)), unix.PROT_READ|unix.PROT_WRITE,
+		unix.MAP_PRIVATE|unix.MAP_ANON|unix.MAP_FIXED|unix.MAP_NORESERVE)
+	return err
 }
 
 // Unmap implements Calls.

@@ -1,0 +1,55 @@
+package blockstack
+
+import (
+	"github.com/swapcache/swapcache/internal/region"
+	"github.com/swapcache/swapcache/virtmem"
+)
+
+// After a process dies, the stacks are rebuilt by mark and sweep, with nothing else going on:
+// Forget, then Keep or KeepPin for each block that is still wanted, then Restack.
+// A block's Dirty tag is the only truth here, and it survives even if the rebuild is cut short.
+
+func (t *Table) statesOf(s *Stack) []state {
+	return region.Slice[state](t.mem, virtmem.Offset(s.states.Load()), s.Blocks())
+}
+
+// Forget unmarks every block.
+func (t *Table) Forget() {
+	for sb := range t.stacks {
+		states := t.statesOf(&t.stacks[sb])
+		for i := range states {
+			states[i] &= (onePin - 1) &^ (taken | state(Active))
+		}
+	}
+}
+
+// Keep marks a block as active.
+func (t *Table) Keep(r Ref) { *t.find(r).word |= uint32(taken | state(Active)) }
+
+// KeepPin gives a block one of its pins back.
+func (t *Table) KeepPin(r Ref) {
+	word := t.find(r).word
+	*word = (*word | uint32(taken)) + uint32(onePin)
+}
+
+// Restack frees the blocks of sb that are not marked. It leaves the stack open if any are
+// marked, which it reports, and otherwise retires it.
+func (t *Table) Restack(sb virtmem.Superblock) (used bool) {
+	s := t.Stack(sb)
+	states := t.statesOf(s)
+	var first, free uint32
+	for i := len(states) - 1; i >= 0; i-- {
+		if st := states[i]; st&taken == 0 {
+			states[i], first, free = linkTo(first), uint32(i), free+1
+		} else if !st.tags().Is(Active) {
+			states[i] &^= state(Dirty)
+		}
+	}
+	s.top.Store(uint64(s.load().with(first, free) &^ open))
+	if used = int(free) < len(states); used {
+		s.Unseal()
+	} else {
+		t.Retire(sb)
+	}
+	return used
+}

@@ -1,0 +1,34 @@
+// Package shm is the file that processes share a region through, and the locks on
+// its bytes. The kernel drops those when their holder dies, and at no other time.
+package shm
+
+import "io/fs"
+
+// Options names a shared file.
+type Options struct {
+	Path      string
+	Mode      fs.FileMode // of a new file, whatever the umask
+	Label     []byte      // kept in a new file's header, for later openers to read
+	MustExist bool
+}
+
+// File is an open shared file. Its locks belong to it, not to the process: two Files
+// in one process exclude each other, and the goroutines that use one File do not.
+type File struct {
+	fd   int
+	path string
+	// Created says that this Open made the file.
+	Created bool
+}
+
+// Byte is a byte of the file, as something to lock.
+type Byte int64
+
+// Admin is held to create, join, repair or remove the region.
+const Admin Byte = 0
+
+// Fd returns the descriptor, for mapping.
+func (f *File) Fd() int { return f.fd }
+
+// Path returns the path that f was opened by.
+func (f *File) Path() string { return f.path }

@@ -1,0 +1,93 @@
+package kv
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"strconv"
+	"time"
+
+	"github.com/swapcache/swapcache/blockstack"
+	"github.com/swapcache/swapcache/internal/clock"
+)
+
+// Version tells one write of a key from the others, through swapping and deletes. It is never zero.
+// Compare versions for equality only: they do not rise, and they come round again after 2^38 writes to a store.
+type Version uint64
+
+// SetIfAbsent is SetWithTTL if the key has no value, which it reports.
+func (k *Kind) SetIfAbsent(key, value []byte, ttl time.Duration) (stored bool, err error) {
+	return k.CompareAndSwap(key, value, 0, ttl)
+}
+
+// CompareAndSwap is SetWithTTL if the key's value still has the given version, which it reports.
+// Version zero stands for no value.
+func (k *Kind) CompareAndSwap(key, value []byte, version Version, ttl time.Duration) (swapped bool, err error) {
+	c := change{when: sameVersion, expect: stamp{version: version}}
+	err = k.set(key, value, ttl, &c)
+	return c.done, err
+}
+
+// CompareAndDelete is Delete if the key's value still has the given version, which it reports.
+func (k *Kind) CompareAndDelete(key []byte, version Version) (deleted bool, err error) {
+	c := change{when: sameVersion, expect: stamp{version: version}}
+	err = k.delete(key, &c)
+	return c.done && version != 0, err
+}
+
+// Add adds delta to the key's value in one step, and returns the sum. The value is an int64 in
+// decimal text, and keeps its expiry. An absent key counts as zero. Any other value, or an overflow, is an error.
+func (k *Kind) Add(key []byte, delta int64) (sum int64, err error) {
+	c := change{when: sameStamp}
+	err = k.store.call(func() error {
+		err := checkKey(key)
+		for err == nil && !c.done {
+			err = k.tryAdd(key, delta, &sum, &c)
+		}
+		return err
+	})
+	if err != nil {
+		return 0, err
+	}
+	return sum, nil
+}
+
+// tryAdd sets sum before it writes, since a write that has taken effect can still be abandoned.
+func (k *Kind) tryAdd(key []byte, delta int64, sum *int64, c *change) error {
+	var buf [24]byte
+	q := k.search(k.store.hash(key))
+	text, st, where := q.read(buf[:0], key)
+	var old int64
+	var err error
+	expiry := st.expiry
+	if where == misses {
+		if expiry, err = clock.Never, q.missing(); !errors.Is(err, ErrNotFound) {
+			return err
+		}
+	} else if old, err = strconv.ParseInt(string(text), 10, 64); err != nil {
+		return fmt.Errorf("swapcache: add: the value, %.32q, is not an int64 in decimal", string(text))
+	}
+	if *sum = old + delta; *sum > old != (delta > 0) {
+		return fmt.Errorf("swapcache: add %d to %d: the sum overflows an int64", delta, old)
+	}
+	c.expect = st
+	return k.put(key, strconv.AppendInt(buf[:0], *sum, 10), expiry, c)
+}
+
+// Touch makes the key expire after ttl, or never if that is zero. The value and its version stay.
+// It returns ErrNotFound for an absent key.
+func (k *Kind) Touch(key []byte, ttl time.Duration) error {
+	s, c := k.store, change{when: sameStamp, keepVersion: true}
+	return s.call(func() error {
+		expiry, err := s.expiry(ttl)
+		for err = cmp.Or(checkKey(key), err); err == nil && !c.done; {
+			var block blockstack.Ref
+			if block, _, err = k.pinValue(key); err == nil {
+				c.expect = s.entry(block).stamp()
+				err = k.put(key, s.entry(block).value(), expiry, &c)
+				s.heap.Unpin(block)
+			}
+		}
+		return err
+	})
+}

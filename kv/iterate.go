@@ -1,0 +1,124 @@
+package kv
+
+import (
+	"bytes"
+	"cmp"
+	"iter"
+	"slices"
+
+	"github.com/swapcache/swapcache/internal/index"
+	"github.com/swapcache/swapcache/swap"
+)
+
+// Entry is a copy of an entry, which is the caller's to keep.
+type Entry struct {
+	Key, Value []byte
+	Version    Version
+}
+
+// All yields the entries of both tiers whose keys start with prefix, in no order. An error is the last thing that it yields.
+//
+// It is not a snapshot. A key that is there throughout comes exactly once, and one that comes or goes meanwhile at most once.
+// The loop's body may call the store. A prefix saves no reads, since swapped keys are on disk; nothing is promoted.
+func (k *Kind) All(prefix []byte) iter.Seq2[Entry, error] {
+	return func(yield func(Entry, error) bool) {
+		if err := k.walk(bytes.Clone(prefix), func(e Entry) bool { return yield(e, nil) }); err != nil {
+			yield(Entry{}, err)
+		}
+	}
+}
+
+func (k *Kind) walk(prefix []byte, yield func(Entry) bool) error {
+	var hashes []index.Hash
+	var found []Entry
+	for pos, next := index.Position(0), index.End; pos < index.End; pos = next {
+		err := k.store.call(func() error {
+			if hashes, next = k.index.Hashes(hashes[:0], pos); k.dropped() {
+				return ErrDropped
+			}
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+		slices.Sort(hashes)
+		for _, hash := range slices.Compact(hashes) {
+			err := k.store.call(func() error {
+				q := k.search(hash)
+				found = q.collect(found[:0], prefix)
+				return cmp.Or(q.obstacle(), q.lost)
+			})
+			if err != nil {
+				return err
+			}
+			for _, e := range found {
+				if !yield(e) {
+					return nil
+				}
+			}
+		}
+	}
+	return nil
+}
+
+// collect appends the entries that have q's hash and the prefix. Seldom is there more than one.
+func (q *search) collect(found []Entry, prefix []byte) []Entry {
+	s := q.kind.store
+	wanted := func(e entry) bool {
+		return bytes.HasPrefix(e.key(), prefix) && !s.now.Passed(e.expiry()) &&
+			!slices.ContainsFunc(found, func(f Entry) bool { return bytes.Equal(f.Key, e.key()) })
+	}
+	for q.blocked == nil {
+		q.lock()
+		e, ok := q.cursor.Next()
+		for ok && (e.OnDisk() && slices.Contains(q.others, s.disk.Ticket(e.Loc())) || !e.OnDisk() && !wanted(s.entry(e.Ref()))) {
+			e, ok = q.cursor.Next()
+		}
+		switch {
+		case !ok:
+			q.unlock()
+			return found
+		case e.OnDisk():
+			ticket := s.disk.Ticket(e.Loc())
+			q.unlock()
+			if copied, ok := q.copyRecord(ticket, len(prefix), wanted); ok {
+				found = append(found, copied)
+			}
+		case s.blocks.Pin(e.Ref()):
+			q.unlock()
+			copied := copyHead(s.entry(e.Ref()))
+			copy(copied.Value, s.entry(e.Ref()).value())
+			found = append(found, copied)
+			s.heap.Unpin(e.Ref())
+		default:
+			q.unlock()
+		}
+	}
+	return found
+}
+
+// copyRecord reads a record if its head is wanted. Either way the search will not meet it again.
+func (q *search) copyRecord(ticket swap.Ticket, prefixLen int, wanted func(entry) bool) (Entry, bool) {
+	hint := ticket.Loc.MaxLen()
+	if prefixLen > 0 {
+		hint = min(hint, prefixLen+1024) // the body may not be needed
+	}
+	q.others = append(q.others, ticket)
+	var r swap.Reader
+	head, err := r.Open(q.kind.store.disk, q.kind.owner, ticket, hint)
+	if err == nil && wanted(head) {
+		copied := copyHead(head)
+		return copied, q.readBody(&r, ticket, copied.Value)
+	}
+	if r.Close(); err != nil {
+		q.unreadable(ticket, err)
+	}
+	return Entry{}, false
+}
+
+// copyHead returns an Entry whose value is still to be filled.
+func copyHead(e entry) Entry {
+	b := make([]byte, e.keyLen()+e.shape().valueLen())
+	n := copy(b, e.key())
+	return Entry{Key: b[:n:n], Value: b[n:], Version: e.version()}
+}

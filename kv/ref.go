@@ -1,0 +1,179 @@
+package kv
+
+import (
+	"fmt"
+	"sync/atomic"
+
+	"github.com/swapcache/swapcache/blockstack"
+	"github.com/swapcache/swapcache/internal/crash"
+	"github.com/swapcache/swapcache/internal/gate"
+	"github.com/swapcache/swapcache/internal/peers"
+	"github.com/swapcache/swapcache/memalloc"
+	"github.com/swapcache/swapcache/swap"
+)
+
+// maxRefs leaves half of a block's pins to the calls in flight.
+const maxRefs = 1 << 19
+
+// View calls fn with the key's value where it lies, and returns fn's error. fn must
+// neither change the value nor keep it. It may call the store, even for the same
+// key: the value stays as it is until fn returns. A swapped value is read into RAM first.
+func (k *Kind) View(key []byte, fn func(value []byte) error) error {
+	h, err := k.hold(key)
+	if err != nil {
+		return err
+	}
+	defer h.release()
+	return fn(k.store.entry(h.block).value())
+}
+
+// Ref is a counted reference to an entry. Its value stays in RAM, and as it is, through overwrite,
+// delete, swapping and Close, until Release. If its process dies, the others release it.
+type Ref struct {
+	hold     hold
+	value    []byte
+	version  Version
+	released atomic.Bool
+}
+
+// Acquire is View for as long as the caller likes. The caller must Release the Ref.
+func (k *Kind) Acquire(key []byte) (*Ref, error) {
+	h, err := k.hold(key)
+	if err != nil {
+		return nil, err
+	}
+	e := k.store.entry(h.block)
+	return &Ref{hold: h, value: e.value(), version: e.version()}, nil
+}
+
+// Value returns the value where it lies. The caller must neither change it, nor use it after Release.
+func (r *Ref) Value() []byte {
+	if r.released.Load() {
+		return nil
+	}
+	return r.value
+}
+
+// Version returns the value's version.
+func (r *Ref) Version() Version { return r.version }
+
+// Release gives the reference up, from any goroutine. A second Release does nothing.
+func (r *Ref) Release() {
+	if !r.released.Swap(true) {
+		r.hold.release()
+	}
+}
+
+// hold is a pin that outlasts the call that made it.
+type hold struct {
+	store *Store
+	block blockstack.Ref
+	claim peers.Claim
+	pass  gate.Pass
+}
+
+func (k *Kind) hold(key []byte) (hold, error) {
+	s := k.store
+	pass, ok := s.gate.Enter()
+	if !ok {
+		return hold{}, ErrClosed
+	}
+	h := hold{store: s, pass: pass}
+	err := s.do(func() (err error) {
+		if err := checkKey(key); err != nil {
+			return err
+		}
+		var where counter
+		h.block, where, err = k.pinValue(key)
+		if s.hdr.counters[pass][where].Add(1); err == nil {
+			h.claim, err = s.claim(h.block)
+		}
+		return err
+	})
+	if err != nil {
+		s.gate.Leave(pass)
+		return hold{}, err
+	}
+	s.gate.Lend(pass)
+	crash.Referenced.Pass()
+	return h, nil
+}
+
+// claim makes a pin one that outlives repairs, or else drops it.
+func (s *Store) claim(block blockstack.Ref) (claim peers.Claim, err error) {
+	var ok bool
+	if s.blocks.Pins(block) > maxRefs {
+		err = fmt.Errorf("swapcache: %w: the entry has %d references; release some", ErrFull, maxRefs)
+	} else if claim, ok = s.peers.Hold(block.Offset()); ok {
+		return claim, nil
+	} else {
+		s.peers.Poll()
+		err = fmt.Errorf("swapcache: %w: the store's %d references are all held; release some", ErrFull, s.peers.MaxReferences())
+	}
+	s.heap.Unpin(block)
+	return claim, err
+}
+
+func (h hold) release() {
+	s := h.store
+	if !s.gate.Resume(h.pass) {
+		return
+	}
+	dropped := false
+	// If the store is out of reach, the reference stays until this process ends.
+	_ = s.do(func() error {
+		if !dropped {
+			dropped = true
+			h.claim.Drop()
+			s.heap.Unpin(h.block)
+		}
+		return nil
+	})
+	s.gate.Leave(h.pass)
+}
+
+// pinValue returns a block with the key's entry, which the caller must unpin, and the tier that it came from.
+func (k *Kind) pinValue(key []byte) (blockstack.Ref, counter, error) {
+	s := k.store
+	q := k.search(s.hash(key))
+	for {
+		ref, ticket, where := q.pin(key)
+		if where == diskHits {
+			// It has to be in RAM to be seen. Unless it was read lately, it is on probation.
+			area := memalloc.Probation
+			if s.ghosts.recall(q.hash, k.owner) {
+				area = memalloc.Main
+			}
+			var err error
+			if ref, err = s.heap.Alloc(ticket.Loc.MaxLen()+homeSize, area); err != nil {
+				return 0, misses, err
+			}
+			if !q.readInto(s.entry(ref), key, ticket) {
+				s.heap.Unpin(ref)
+				continue
+			}
+			if q.expired(ticket, s.entry(ref).expiry()) {
+				s.heap.Unpin(ref)
+				where = misses
+			} else {
+				s.ghosts.note(q.hash, k.owner, ticket.Loc.MaxLen())
+				q.swapIn(ticket, ref)
+			}
+		}
+		if where == misses {
+			return 0, misses, q.missing()
+		}
+		return ref, where, nil
+	}
+}
+
+// readInto copies a record into a block, if it has the key and passes its checks.
+func (q *search) readInto(e entry, key []byte, ticket swap.Ticket) bool {
+	var r swap.Reader
+	head, ok := q.open(&r, ticket, key, ticket.Loc.MaxLen())
+	if !ok {
+		return false
+	}
+	copy(e, head)
+	return q.readBody(&r, ticket, e.value())
+}

@@ -1,0 +1,239 @@
+package kv
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"sync/atomic"
+
+	"github.com/swapcache/swapcache/blockstack"
+	"github.com/swapcache/swapcache/internal/bytesize"
+	"github.com/swapcache/swapcache/internal/crash"
+	"github.com/swapcache/swapcache/memalloc"
+	"github.com/swapcache/swapcache/swap"
+	"github.com/swapcache/swapcache/virtmem"
+)
+
+const maxNameLen = 4096
+
+// KindOptions says how a kind's entries are treated. The zero value is a cache on both tiers.
+type KindOptions struct {
+	// Kept entries are never evicted: once the store is full, a write that needs more room returns ErrFull.
+	Kept bool
+	// InRAM entries are never swapped, and the kind has no file.
+	InRAM bool
+	// DiskQuota caps the kind's file, in bytes: 1 MiB or more, or 0 for none. At its quota
+	// a cache evicts its own oldest entries, and a kept kind is full.
+	DiskQuota int64
+}
+
+// KindInfo describes a kind.
+type KindInfo struct {
+	Name     string
+	Options  KindOptions
+	Entries  int64
+	DiskUsed int64 // bytes
+}
+
+// kindRow is a kind's row in the root table. Its number is the kind's owner, in the index and on disk.
+type kindRow struct {
+	life    atomic.Uint64 // of its table. Setting it makes the kind, and clearing it drops it
+	onDisk  atomic.Int64  // its share of header.kept.disk
+	name    blockstack.Ref
+	opts    KindOptions
+	nameLen uint16
+	inPlace bool
+}
+
+// maxKinds keeps the root table, and the layers' rows for each owner, to about 1% of memory or less.
+func maxKinds(memory int64) int { return int(min((memory-3<<20)/(12<<10), swap.MaxOwners)) }
+
+func (s *Store) listed(owner swap.Owner) bool { return s.rows[owner].life.Load() != 0 }
+
+func (s *Store) nameOf(row *kindRow) []byte { return s.mem.Bytes(row.name.Offset(), int(row.nameLen)) }
+
+// kindOf returns the kind of an owner that is listed, or that has entries. It must not be freed meanwhile.
+func (s *Store) kindOf(owner swap.Owner) *Kind {
+	if k := s.kinds[owner].Load(); k != nil && k.index.Alive() {
+		return k
+	}
+	row := &s.rows[owner]
+	k := &Kind{
+		store: s, index: s.pool.Table(owner), row: row, owner: owner, name: string(s.nameOf(row)), opts: row.opts,
+		swaps: s.disk != nil && !row.opts.InRAM, inPlace: row.inPlace, overwrites: s.peers == nil && !row.opts.Kept,
+	}
+	s.kinds[owner].Store(k)
+	return k
+}
+
+// allKinds yields those that are listed. The root table must not change meanwhile.
+func (s *Store) allKinds(yield func(*Kind) bool) {
+	for owner := range swap.Owner(len(s.rows)) {
+		if s.listed(owner) && !yield(s.kindOf(owner)) {
+			return
+		}
+	}
+}
+
+func (s *Store) lookUp(name string, inPlace bool) (*Kind, error) {
+	for owner := range swap.Owner(len(s.rows)) {
+		if row := &s.rows[owner]; s.listed(owner) && row.inPlace == inPlace && string(s.nameOf(row)) == name {
+			return s.kindOf(owner), nil
+		}
+	}
+	return nil, fmt.Errorf("%w: there is no kind %.100q", ErrNotFound, name)
+}
+
+// withRoot is call, with the root table locked.
+func (s *Store) withRoot(fn func() error) error {
+	return s.call(func() error {
+		s.root.Lock()
+		defer s.root.Unlock()
+		return fn()
+	})
+}
+
+// Kind returns the kind with the given name, or ErrNotFound.
+func (s *Store) Kind(name string) (k *Kind, err error) {
+	err = s.withRoot(func() (err error) {
+		k, err = s.lookUp(name, false)
+		return err
+	})
+	return k, err
+}
+
+// Kinds lists the kinds by name.
+func (s *Store) Kinds() (infos []KindInfo, err error) {
+	err = s.withRoot(func() error {
+		for k := range s.allKinds {
+			info := KindInfo{Name: k.name, Options: k.opts, Entries: k.index.Len()}
+			if k.swaps {
+				info.DiskUsed = s.disk.Used(k.owner)
+			}
+			if !k.inPlace {
+				infos = append(infos, info)
+			}
+		}
+		return nil
+	})
+	slices.SortFunc(infos, func(a, b KindInfo) int { return strings.Compare(a.Name, b.Name) })
+	return infos, err
+}
+
+// CreateKind makes a kind, whose name is any text of up to 4 KiB. If there is one
+// already with that name, it returns that, or an error if the options differ.
+func (s *Store) CreateKind(name string, opts KindOptions) (*Kind, error) {
+	return s.createKind(name, opts, false)
+}
+
+// InPlace is for this module's metrics. It returns a kept kind, apart from all the others,
+// whose values never move, and an Anchor that keeps their addresses safe after Close.
+func (s *Store) InPlace(name string) (k *Kind, anchor *virtmem.Anchor, err error) {
+	if k, err = s.createKind(name, KindOptions{Kept: true, InRAM: true}, true); err != nil {
+		return nil, nil, err
+	}
+	err = s.withRoot(func() error {
+		anchor = s.storage.Anchor()
+		return nil
+	})
+	return k, anchor, err
+}
+
+func (s *Store) createKind(name string, opts KindOptions, inPlace bool) (k *Kind, err error) {
+	err = s.withRoot(func() (err error) {
+		if k, err = s.lookUp(name, inPlace); err != nil {
+			k, err = s.addKind(name, opts, inPlace)
+		} else if k.opts != opts {
+			err = fmt.Errorf("it exists with %+v, not %+v", k.opts, opts)
+		}
+		if err != nil {
+			return fmt.Errorf("swapcache: kind %.100q: %w", name, err)
+		}
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	return k, nil
+}
+
+func (s *Store) checkKind(name string, opts KindOptions) error {
+	switch {
+	case len(name) > maxNameLen:
+		return fmt.Errorf("%w: the name is %d B, and the limit is %d B", ErrTooLarge, len(name), maxNameLen)
+	case opts.DiskQuota == 0:
+		return nil
+	case opts.DiskQuota < swap.MinQuota:
+		return fmt.Errorf("KindOptions.DiskQuota is %s; it must be %s or more, or zero for none",
+			bytesize.Format(opts.DiskQuota), bytesize.Format(swap.MinQuota))
+	case opts.InRAM || s.disk == nil:
+		return errors.New("KindOptions.DiskQuota is set, but the kind is InRAM or the store has no Dir")
+	}
+	return nil
+}
+
+func (s *Store) addKind(name string, opts KindOptions, inPlace bool) (*Kind, error) {
+	if err := s.checkKind(name, opts); err != nil {
+		return nil, err
+	}
+	owner := swap.Owner(0)
+	for ; s.listed(owner); owner++ {
+		if int(owner)+1 == len(s.rows) {
+			return nil, fmt.Errorf("%w: this store holds at most %d kinds, and one with 16 MiB of Memory or more holds %d",
+				ErrFull, len(s.rows), swap.MaxOwners)
+		}
+	}
+	block, err := s.heap.Alloc(max(len(name), 1), memalloc.Resident)
+	if err != nil {
+		return nil, err
+	}
+	copy(s.blocks.Bytes(block), name)
+	s.blocks.Activate(block)
+	row := &s.rows[owner]
+	row.name, row.nameLen, row.opts, row.inPlace = block, uint16(len(name)), opts, inPlace
+	row.onDisk.Store(0)
+
+	table, err := s.pool.NewTable(owner, !opts.Kept)
+	if err == nil && s.disk != nil && !opts.InRAM {
+		err = s.heap.Exclusive(func() error { return s.disk.Create(owner, swap.Terms{Quota: opts.DiskQuota, Kept: opts.Kept}) })
+		if err != nil {
+			table.Free()
+			err = fmt.Errorf("Options.Dir: %w", err)
+		}
+	}
+	if err != nil {
+		s.heap.Free(block)
+		return nil, err
+	}
+	crash.KindBuilt.Pass()
+	row.life.Store(table.Life())
+	return s.kindOf(owner), nil
+}
+
+// DropKind removes a kind with its entries and its file, or returns ErrNotFound. References to its entries stay valid.
+func (s *Store) DropKind(name string) error {
+	begun := false // a repair finishes what has begun
+	return s.withRoot(func() error {
+		if begun {
+			return nil
+		}
+		k, err := s.lookUp(name, false)
+		if err != nil {
+			return err
+		}
+		k.row.life.Store(0)
+		begun = true
+		k.clear()
+		crash.KindEmptied.Pass()
+		if k.swaps {
+			err = s.heap.Exclusive(func() error { return s.disk.Remove(k.owner) })
+		}
+		k.index.Free()
+		s.heap.Free(k.row.name)
+		if err != nil {
+			return fmt.Errorf("swapcache: kind %.100q is dropped, but not its file: %w", name, err)
+		}
+		return nil
+	})
+}

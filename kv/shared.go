@@ -1,0 +1,124 @@
+package kv
+
+import (
+	"cmp"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/swapcache/swapcache/internal/bytesize"
+	"github.com/swapcache/swapcache/internal/shm"
+	"github.com/swapcache/swapcache/swap"
+	"github.com/swapcache/swapcache/virtmem"
+)
+
+// settings is what a shared store's maker decides for all. It is the file's label, little-endian, with Dir after it.
+type settings struct {
+	Memory, Disk int64
+	Mode         fs.FileMode
+	BufferedIO   bool
+}
+
+func readSettings(label []byte) (made settings, dir string, err error) {
+	n, err := binary.Decode(label, binary.LittleEndian, &made)
+	if err != nil {
+		return made, "", errors.New("it is not a key-value store")
+	}
+	return made, string(label[n:]), nil
+}
+
+// openShared maps a shared store's file, and completes opts from it.
+func openShared(opts *Options, base virtmem.Options) (*virtmem.Storage, error) {
+	incomplete := opts.checkSizes() // which is fine if the store is there
+	path, err := filepath.Abs(opts.Shared)
+	if err == nil && opts.Dir != "" {
+		opts.Dir, err = filepath.Abs(opts.Dir)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("swapcache: Options.Shared: %w", err)
+	}
+	mode := cmp.Or(opts.Mode, 0o600)
+	label, err := binary.Append(nil, binary.LittleEndian, settings{opts.Memory, opts.Disk, mode, opts.BufferedIO})
+	if err != nil {
+		return nil, err
+	}
+	base.Shared = shm.Options{Path: path, Mode: mode, Label: append(label, opts.Dir...), MustExist: incomplete != nil}
+	storage, err := virtmem.Open(base)
+	if errors.Is(err, fs.ErrNotExist) && incomplete != nil && opts.Memory != 0 {
+		return nil, incomplete
+	} else if errors.Is(err, fs.ErrNotExist) && incomplete != nil {
+		return nil, fmt.Errorf("swapcache: Options.Shared: %w; making a store takes Options.Memory", err)
+	} else if err != nil {
+		return nil, fmt.Errorf("swapcache: Options.Shared: %w", err)
+	}
+	if err := opts.adopt(storage.Label()); err != nil {
+		return nil, errors.Join(err, storage.Close())
+	}
+	return storage, nil
+}
+
+// adopt takes a store's settings, unless they conflict with those that were given.
+func (o *Options) adopt(label []byte) error {
+	made, dir, err := readSettings(label)
+	switch {
+	case err != nil:
+		return fmt.Errorf("swapcache: Options.Shared: %s: %w", o.Shared, err)
+	case o.Disk != 0 && o.Disk != made.Disk:
+		return badOption("Disk", "is %s, but %s was made with %s; leave it zero, or remove the store",
+			bytesize.Format(o.Disk), o.Shared, bytesize.Format(made.Disk))
+	case o.Dir != "" && !sameDir(o.Dir, dir):
+		return badOption("Dir", "is %q, but %s was made with %q; leave it empty, or remove the store", o.Dir, o.Shared, dir)
+	}
+	o.Memory, o.Disk, o.Mode, o.BufferedIO, o.Dir = made.Memory, made.Disk, made.Mode, made.BufferedIO, dir
+	return nil
+}
+
+func sameDir(a, b string) bool {
+	infoA, errA := os.Stat(a)
+	infoB, errB := os.Stat(b)
+	return a == b || errA == nil && errB == nil && os.SameFile(infoA, infoB)
+}
+
+// Remove deletes a shared store: its swap files, and then the file at path. It refuses while
+// any process has the store open. If there is no file, the error matches fs.ErrNotExist.
+func Remove(path string) error {
+	err := virtmem.Remove(path, func(id uint64, label []byte) error {
+		_, dir, err := readSettings(label)
+		if err != nil || dir == "" {
+			return err
+		}
+		return swap.RemoveFiles(dir, id)
+	})
+	if err != nil {
+		return fmt.Errorf("swapcache: %w", err)
+	}
+	return nil
+}
+
+// Process is one Open of a store, that has not closed or died.
+type Process struct {
+	ID    uint64 // no other Open of the store has had it
+	PID   int    // as that process sees itself, so two containers can report the same
+	Since time.Time
+	Self  bool
+}
+
+// Processes lists those that have the store open.
+func (s *Store) Processes() (list []Process, err error) {
+	pass, ok := s.gate.Enter()
+	if !ok {
+		return nil, ErrClosed
+	}
+	defer s.gate.Leave(pass)
+	if s.peers == nil {
+		return []Process{{ID: uint64(s.peers.Self()), PID: os.Getpid(), Since: s.since, Self: true}}, nil
+	}
+	for p := range s.peers.Living {
+		list = append(list, Process{ID: uint64(p.ID), PID: p.PID, Since: p.Since, Self: p.ID == s.peers.Self()})
+	}
+	return list, nil
+}

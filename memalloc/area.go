@@ -1,0 +1,69 @@
+package memalloc
+
+import (
+	"github.com/swapcache/swapcache/blockstack"
+	"github.com/swapcache/swapcache/virtmem"
+)
+
+// Area says how readily a block leaves memory.
+type Area uint8
+
+// The areas. Each superblock belongs to one.
+const (
+	Resident  Area = iota + 1 // never moved or swapped
+	Kept                      // may be moved, but never leaves
+	Main                      // has proved its worth
+	Probation                 // new, and soon out unless it is read
+
+	areas = 4
+)
+
+// AreaOf returns the area of a block that is active or pinned.
+func (h *Heap) AreaOf(ref blockstack.Ref) Area { return h.areaOf(h.storage.Find(ref.Offset())) }
+
+func (h *Heap) areaOf(sb virtmem.Superblock) Area {
+	return min(Area(int(h.blocks.Stack(sb).Label()-1)%h.managersPerClass()+1), Probation)
+}
+
+// staying returns the number of superblocks whose blocks never leave.
+func (h *Heap) staying() int { return int(h.hdr.resident.Load() + h.hdr.kept.Load()) }
+
+// swappable returns the number of superblocks that are left for those that do.
+func (h *Heap) swappable() int { return max(h.storage.Len()-h.staying(), 1) }
+
+// admits reports whether a run for area can be had by evicting or swapping.
+func (h *Heap) admits(area Area, runLen int) bool {
+	limit := h.storage.Len() - h.spare
+	if area <= Kept {
+		limit -= h.spare
+	}
+	return h.staying()+runLen <= limit && (area != Resident || int(h.hdr.resident.Load())+runLen <= h.maxResident())
+}
+
+// ResidentLimit returns the most bytes of superblocks that Resident blocks can have.
+func (h *Heap) ResidentLimit() int64 {
+	return int64(h.maxResident()) * int64(h.storage.SuperblockSize())
+}
+
+func (h *Heap) maxResident() int {
+	_, runLen := h.classes.shape(h.opts.MaxBlock)
+	return h.storage.Len() - runLen - 2*h.spare
+}
+
+// KeptLimit returns what the Cost of all Kept blocks should stay under, which is for the Tenant to
+// see to. It leaves room to replace a block, and with a disk also to read the largest one back.
+func (h *Heap) KeptLimit() int64 {
+	limit := h.storage.Len() - 2*h.spare
+	if h.opts.Swap != nil {
+		limit = h.maxResident()
+	}
+	limit -= int(h.hdr.resident.Load()) + max(h.storage.Len()/16, 8)
+	return int64(limit) * int64(h.storage.SuperblockSize())
+}
+
+// Cost returns a block's share of its superblocks, for a block that Alloc gives for size bytes.
+func (h *Heap) Cost(size int) int64 {
+	blockSize, runLen := h.classes.shape(size)
+	space := runLen * h.storage.SuperblockSize()
+	return int64(space / blockstack.Fit(space, blockSize))
+}

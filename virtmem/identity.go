@@ -1,0 +1,82 @@
+package virtmem
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+
+	"github.com/cespare/xxhash/v2"
+
+	"github.com/swapcache/swapcache/internal/region"
+	"github.com/swapcache/swapcache/internal/shm"
+)
+
+const (
+	magic = "SWPCRGN\n"
+	// formatVersion covers the layout of the whole region, the tables of the layers above included.
+	formatVersion = 1
+
+	maxLabel = 3072
+)
+
+// identity is the part of the header that never changes.
+type identity struct {
+	magic    [len(magic)]byte
+	version  uint32
+	labelLen uint32
+	size     int64
+	id       uint64 // random
+	boot     uint64 // of the machine, when a shared file was made
+	sum      uint64 // of all the other fields
+	label    [maxLabel]byte
+}
+
+func newIdentity(size int64, boot uint64, label []byte) identity {
+	id := identity{version: formatVersion, size: size, id: rand.Uint64(), boot: boot}
+	copy(id.magic[:], magic)
+	id.labelLen = uint32(copy(id.label[:], label))
+	id.sum = id.checksum()
+	return id
+}
+
+func (id *identity) checksum() uint64 {
+	var b []byte
+	for _, field := range []uint64{uint64(id.labelLen), uint64(id.size), id.id, id.boot} {
+		b = binary.LittleEndian.AppendUint64(b, field)
+	}
+	return xxhash.Sum64(append(b, id.label[:]...))
+}
+
+var errEmpty = errors.New("it is empty")
+
+// readHeader returns a copy of a file's header, if it is one that this release can read, and the file's size.
+func readHeader(f *shm.File) (*header, int64, error) {
+	page := make(region.Mem, region.PageSize)
+	size, err := f.Size()
+	if err == nil {
+		err = f.ReadStart(page)
+	}
+	switch hdr := region.At[header](page, 0); {
+	case err != nil:
+	case size == 0:
+		err = errEmpty
+	case string(hdr.magic[:]) != magic:
+		err = errors.New("it is not a swapcache store")
+	case hdr.version > formatVersion:
+		err = fmt.Errorf("it has format %d, and this release knows up to %d; upgrade swapcache", hdr.version, formatVersion)
+	case size < region.PageSize:
+		err = fmt.Errorf("it has been truncated to %d B", size)
+	case hdr.version == 0 || hdr.sum != hdr.checksum() || hdr.labelLen > maxLabel || hdr.size < minSize || hdr.size > maxSize:
+		err = errors.New("its header is damaged")
+	default:
+		return hdr, size, nil
+	}
+	return nil, size, err
+}
+
+// ID returns a random number that the Storage got when it was made.
+func (s *Storage) ID() uint64 { return s.hdr.id }
+
+// Label returns what the maker of a shared file left in its header.
+func (s *Storage) Label() []byte { return s.hdr.label[:s.hdr.labelLen] }

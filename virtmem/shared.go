@@ -1,0 +1,191 @@
+package virtmem
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"math/bits"
+
+	"github.com/swapcache/swapcache/internal/bytesize"
+	"github.com/swapcache/swapcache/internal/crash"
+	"github.com/swapcache/swapcache/internal/peers"
+	"github.com/swapcache/swapcache/internal/region"
+	"github.com/swapcache/swapcache/internal/shm"
+)
+
+// openShared maps a file, and makes it if it holds no region yet. It keeps other openers waiting until Join.
+func (s *Storage) openShared(opts Options) (err error) {
+	if s.file, err = shm.Open(opts.Shared); err != nil {
+		return fmt.Errorf("virtmem: %w", err)
+	}
+	if err := s.mapFile(opts); err != nil {
+		return fmt.Errorf("virtmem: %s: %w", opts.Shared.Path, err)
+	}
+	if s.info, err = condition(s.seams.Memory, s.mem, opts); err != nil {
+		return err
+	}
+	if err := s.layOut(); err != nil {
+		return err
+	}
+	lanes := min(max(1<<bits.Len64(uint64(s.info.Size>>23)), 2), 32)
+	hdr, errHeader := Reserve[peers.Header](s, 1)
+	allLanes, errLanes := Reserve[peers.Lane](s, lanes*peers.Max)
+	references, errReferences := Reserve[peers.Reference](s, int(min(s.info.Size/1024, 1<<20)))
+	if err := errors.Join(errHeader, errLanes, errReferences); err != nil {
+		return err
+	}
+	s.peers = peers.New(s.file, &hdr[0], allLanes, references)
+	return nil
+}
+
+func (s *Storage) mapFile(opts Options) error {
+	hdr, size, err := readHeader(s.file)
+	switch {
+	case errors.Is(err, errEmpty) && s.file.InUse():
+		return errors.New("it has been truncated to 0 B, with processes still attached")
+	case errors.Is(err, errEmpty), err == nil && !hdr.ready.Load(): // its maker died
+		if opts.Shared.MustExist {
+			return fmt.Errorf("it holds no store yet: %w", fs.ErrNotExist)
+		}
+		size, err = wholePages(opts.Size), s.makeFile(opts)
+	case err == nil:
+		err = s.checkFile(hdr, size, opts)
+	}
+	if err != nil {
+		return err
+	}
+	if s.mem, err = s.seams.Memory.MapFile(s.file.Fd(), int(size)); err != nil {
+		return fmt.Errorf("map %s: %w", bytesize.Format(size), err)
+	}
+	return nil
+}
+
+func (s *Storage) checkFile(hdr *header, size int64, opts Options) error {
+	switch boot := s.seams.Memory.Boot(); {
+	case size < hdr.size:
+		return fmt.Errorf("it has been truncated from %d B to %d B", hdr.size, size)
+	case size > hdr.size:
+		return fmt.Errorf("it is %d B long, but its header says %d B", size, hdr.size)
+	case opts.Size != 0 && wholePages(opts.Size) != size:
+		return fmt.Errorf("it was made with Memory of %s, not %s; leave that zero, or remove the store",
+			bytesize.Format(size), bytesize.Format(opts.Size))
+	case boot != 0 && hdr.boot != 0 && boot != hdr.boot:
+		return errors.New("it was made before the machine last started, so its pages may be of different ages; remove the store")
+	}
+	return nil
+}
+
+func (s *Storage) makeFile(opts Options) error {
+	s.fresh = true
+	calls, size := s.seams.Memory, wholePages(opts.Size)
+	if len(opts.Shared.Label) > maxLabel {
+		return fmt.Errorf("its settings take %d B, and there is room for %d B; use a shorter directory", len(opts.Shared.Label), maxLabel)
+	}
+	// The header goes first, so that a file left half made can be told from a foreign one.
+	page := make(region.Mem, region.PageSize)
+	region.At[header](page, 0).identity = newIdentity(size, calls.Boot(), opts.Shared.Label)
+	if err := s.file.Reset(page, opts.Shared.Mode); err != nil {
+		return fmt.Errorf("write its header: %w", err)
+	}
+	crash.FileClaimed.Pass()
+	room, _ := s.file.Room() // only for the message
+	limits := calls.Limits()
+	limits.Data = size // which does not count shared mappings
+	if err := checkLimits(size, limits); err != nil {
+		return err
+	}
+	if err := calls.Allocate(s.file.Fd(), size); err != nil {
+		return fmt.Errorf("allocate %s, on a file system with %s free: %w",
+			bytesize.Format(size), bytesize.Format(room+region.PageSize), err)
+	}
+	return nil
+}
+
+// Fresh reports whether this process made the Storage, and so has to set its tables up.
+func (s *Storage) Fresh() bool { return s.fresh }
+
+// Path returns the shared file's path, or "" if there is none.
+func (s *Storage) Path() string {
+	if s.file == nil {
+		return ""
+	}
+	return s.file.Path()
+}
+
+// Peers returns the processes that share the Storage, for the layers above it. It is nil for a private one.
+func (s *Storage) Peers() *peers.Group { return s.peers }
+
+// Join ends the opening of a shared Storage, once every table is reserved. After a process
+// dies, repair is called with nothing else going on, and must end in a Rebuild.
+func (s *Storage) Join(repair func()) error {
+	if s.file == nil {
+		return nil
+	}
+	if s.fresh {
+		crash.FileBuilt.Pass()
+		s.hdr.reserved = s.reserved
+	} else if s.hdr.reserved != s.reserved {
+		return fmt.Errorf("virtmem: %s: its tables end at %d, not at %d; it was made for another use", s.Path(), s.hdr.reserved, s.reserved)
+	}
+	if err := s.peers.Join(repair); err != nil {
+		return fmt.Errorf("virtmem: %w", err)
+	}
+	s.joined = true
+	s.hdr.ready.Store(true)
+	if err := s.file.Unlock(shm.Admin); err != nil {
+		return fmt.Errorf("virtmem: unlock %s: %w", s.Path(), err)
+	}
+	return nil
+}
+
+// closeFile leaves no trace of a making that failed.
+func (s *Storage) closeFile() (err error) {
+	switch {
+	case s.file == nil:
+		return nil
+	case s.fresh && !s.joined && s.file.Created:
+		err = s.file.Unlink()
+	case s.fresh && !s.joined:
+		err = s.file.Empty()
+	}
+	if err := errors.Join(err, s.file.Close()); err != nil {
+		return fmt.Errorf("virtmem: close %s: %w", s.Path(), err)
+	}
+	return nil
+}
+
+// Remove deletes a shared file that no process has open. It first calls before with
+// the file's ID and label, and stops if that fails.
+func Remove(path string, before func(id uint64, label []byte) error) (err error) {
+	f, err := shm.Open(shm.Options{Path: path, MustExist: true})
+	if err != nil {
+		return fmt.Errorf("virtmem: %w", err)
+	}
+	defer func() { err = errors.Join(err, f.Close()) }()
+	hdr, _, err := readHeader(f)
+	switch {
+	case f.InUse():
+		err = errors.New("processes are still attached; close them first")
+	case err == nil:
+		err = before(hdr.id, hdr.label[:hdr.labelLen])
+	case errors.Is(err, errEmpty):
+		err = nil
+	}
+	if err == nil {
+		err = f.Unlink()
+	}
+	if err != nil {
+		return fmt.Errorf("virtmem: remove %s: %w", path, err)
+	}
+	return nil
+}
+
+// Holds reports whether the file at path is, as far as can be told, the shared Storage with that ID.
+func Holds(path string, id uint64) bool {
+	page := make(region.Mem, region.PageSize)
+	if err := shm.Peek(path, page); err != nil {
+		return !errors.Is(err, fs.ErrNotExist)
+	}
+	hdr := region.At[header](page, 0)
+	return string(hdr.magic[:]) == magic && (hdr.version != formatVersion || hdr.id == id)
+}
