@@ -73,7 +73,8 @@ func (e *Eviction) Decide(ref blockstack.Ref, heat Heat, owner swap.Owner, recor
 		return e.stay(min(from, Main), heat)
 	}
 	stamp := h.blocks.Stamp(ref)
-	to, keep := from, goal != freeMemory || e.sparesYoung() && h.young(stamp)
+	young := goal == freeMemory && e.sparesYoung() && h.young(stamp)
+	to, keep := from, goal != freeMemory || young
 	if goal == freeMemory && heat >= e.minHeat() {
 		to, keep, heat = Main, true, heat-1
 	}
@@ -88,8 +89,8 @@ func (e *Eviction) Decide(ref blockstack.Ref, heat Heat, owner swap.Owner, recor
 		}
 	}
 	switch {
-	case from == Kept:
-		return e.stay(Kept, heat)
+	case from == Kept, young: // earlier moves can use the spare superblocks up
+		return e.stay(from, heat)
 	case h.opts.Swap == nil || !maySwap:
 		return Verdict{Fate: Evict, From: from}
 	case !h.blocks.Tagged(ref).Is(blockstack.Dirty):
