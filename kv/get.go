@@ -90,7 +90,7 @@ func (k *Kind) getVersion(dst, key []byte, pass gate.Pass) ([]byte, Version, err
 		q := k.search(s.hash(key))
 		var where counter
 		out, st, where = q.read(dst, key)
-		if s.hdr.counters[pass][where].Add(1); where == misses {
+		if k.count(where); where == misses {
 			return q.missing()
 		}
 		return nil
@@ -202,7 +202,7 @@ func (q *search) swapIn(ticket swap.Ticket, ref blockstack.Ref) {
 		if ref.Is(blockstack.Dirty) {
 			s.disk.Free(ticket.Loc)
 		}
-		s.count(promotions)
+		q.kind.count(promotions)
 	}
 	q.unlock()
 }

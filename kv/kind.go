@@ -89,7 +89,7 @@ func (s *Store) release(e index.Entry) {
 func (k *Kind) unlist(c *index.Cursor, why counter) index.Entry {
 	e := c.Entry()
 	c.Remove()
-	k.store.count(why)
+	k.count(why)
 	if k.opts.Kept {
 		k.pay(charge{}.less(k.chargeOf(e)))
 	}

@@ -143,7 +143,7 @@ func (q *search) install(ref blockstack.Ref, old index.Entry, c *change) {
 	s.heap.NoteExpiry(ref, s.entry(ref).expiry())
 	crash.EntryFilled.Pass()
 	c.done = true
-	s.count(sets)
+	q.kind.count(sets)
 	if old == 0 {
 		q.cursor.Insert(s.slot(ref))
 		return
@@ -174,7 +174,7 @@ func (q *search) overwriteWith(value []byte, expiry clock.Time, size int, c *cha
 	q.cursor.Commit(s.slot(ref).WithHeat(max(old.Heat(), 1)))
 	s.heap.NoteExpiry(ref, expiry)
 	c.done = true
-	s.count(sets)
+	q.kind.count(sets)
 	return true
 }
 

@@ -85,7 +85,7 @@ func (k *Kind) hold(key []byte) (hold, error) {
 		}
 		var where counter
 		h.block, where, err = k.pinValue(key)
-		if s.hdr.counters[pass][where].Add(1); err == nil {
+		if k.count(where); err == nil {
 			h.claim, err = s.claim(h.block)
 		}
 		return err

@@ -129,6 +129,7 @@ func (s *Store) CreateKind(name string, opts KindOptions) (*Kind, error) {
 
 // InPlace is for this module's metrics. It returns a kept kind, apart from all the others,
 // whose values never move, and an Anchor that keeps their addresses safe after Close.
+// A value without a TTL is aligned to 8 if its key's length is 4 more than a multiple of 8.
 func (s *Store) InPlace(name string) (k *Kind, anchor *virtmem.Anchor, err error) {
 	if k, err = s.createKind(name, KindOptions{Kept: true, InRAM: true}, true); err != nil {
 		return nil, nil, err

@@ -13,7 +13,7 @@ import (
 // They are read one after
 // another, so under load they may disagree by the calls in flight.
 type Stats struct {
-	Entries int64 // in RAM or on disk, with the expired ones that have not been met yet
+	Entries int64 // in RAM or on disk, with the metrics, and the expired ones that have not been met yet
 
 	RAMHits  int64
 	DiskHits int64
@@ -92,7 +92,12 @@ const (
 // counters is one stripe's share of each count. It fills two cache lines.
 type counters [16]atomic.Int64
 
-func (s *Store) count(c counter) { s.hdr.counters[region.Stripe()][c].Add(1) }
+// count leaves the metrics out, or scraping a cache would raise its hit ratio.
+func (k *Kind) count(c counter) {
+	if !k.inPlace {
+		k.store.hdr.counters[region.Stripe()][c].Add(1)
+	}
+}
 
 // leave counts how a call ended, and lets it out of the gate.
 func (s *Store) leave(pass gate.Pass, c counter) {

@@ -7,6 +7,7 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"runtime"
 	"strings"
 	"testing"
 	"time"
@@ -15,7 +16,13 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/swapcache/swapcache"
+	"github.com/swapcache/swapcache/internal/workload"
 )
+
+func TestMain(m *testing.M) {
+	workIfAssigned()
+	m.Run()
+}
 
 // runDemo runs the command in a directory that does not exist yet, and checks that it is gone afterwards.
 func runDemo(ctx context.Context, t *testing.T, stdin io.Reader, args string) (code int, stdout, stderr string) {
@@ -45,6 +52,39 @@ func TestDemoSwapsAndVerifies(t *testing.T) {
 	assert.Positive(t, s.RAM.P50)
 	assert.Positive(t, s.SSD.P50)
 	assert.Zero(t, s.Misses)
+}
+
+func TestWorkersShareTheCacheAndAreKilled(t *testing.T) {
+	if runtime.GOOS != "linux" {
+		code, _, errs := runDemo(t.Context(), t, nil, "-processes 2")
+		assert.Equal(t, 1, code)
+		assert.Contains(t, errs, "needs Linux")
+		return
+	}
+	s := runJSON(t, "", "-memory 8m -data 32m -processes 3 -kill -duration 3s")
+	assert.EqualValues(t, 3, s.Processes)
+	assert.Positive(t, s.Kills)
+	assert.Positive(t, s.Repairs)
+	assert.Greater(t, s.Verified, size(32<<20+s.Hits*4096), "the workers verify too")
+	assert.Zero(t, s.Misses)
+}
+
+func TestBoardKnowsAStaleValue(t *testing.T) {
+	cache, err := swapcache.Open(swapcache.Options{Memory: 4 << 20})
+	require.NoError(t, err)
+	defer cache.Close()
+	b, err := openBoard(cache, plan{Workers: 2, Keys: 5, ValueSize: 100})
+	require.NoError(t, err)
+	b.writes[0].Set(7) // keys 0, 2, 4, 0, 2, 4, 0; and 2 may be next
+	for i, rounds := range map[int][]bool{0: {false, false, true, false}, 2: {false, true, true, false}, 4: {false, true, false, false}} {
+		for round, want := range rounds {
+			assert.Equal(t, want, b.matches(i, workload.Fill(make([]byte, 100), b.id(i, round)), 7), "key %d, round %d", i, round)
+		}
+	}
+	require.NoError(t, b.read(cache, 1, make([]byte, 16), nil))
+	assert.Zero(t, b.Lost.Value(), "it was never written")
+	require.NoError(t, b.read(cache, 4, make([]byte, 16), nil))
+	assert.InDelta(t, 1, b.Lost.Value(), 0)
 }
 
 func TestMissesAreNoFailureWhereThereIsNoRoom(t *testing.T) {
@@ -126,6 +166,7 @@ func TestBadUsageNamesTheFlag(t *testing.T) {
 	for args, want := range map[string]string{
 		"-memory 1m": "-memory", "-memory 64 MiB": `"MiB" is not a flag`, "-disk 5": "-disk", "-lock maybe": "-lock",
 		"-value-size 0": "-value-size", "-value-size 17m": "-value-size", "-data 1": "-data", "-trace x -data 1g": "-data",
+		"-processes 0": "-processes", "-processes 999": "-processes", "-trace x -kill": "-kill",
 	} {
 		code, _, errs := runDemo(t.Context(), t, nil, args)
 		assert.Equal(t, 2, code, args)

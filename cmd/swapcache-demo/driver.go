@@ -8,7 +8,6 @@ import (
 	"github.com/HdrHistogram/hdrhistogram-go"
 
 	"github.com/swapcache/swapcache"
-	"github.com/swapcache/swapcache/internal/workload"
 )
 
 // cache is what the demo needs of a swapcache.Cache.
@@ -30,6 +29,10 @@ type driver struct {
 	ram, ssd         *hdrhistogram.Histogram // nanoseconds
 	misses, tooLarge int64
 	diskHits         int64 // as of the last one
+
+	// Of the worker processes.
+	kills   int64
+	slowest time.Duration
 }
 
 func newDriver(c cache, p *progress) *driver {
@@ -37,9 +40,9 @@ func newDriver(c cache, p *progress) *driver {
 	return &driver{cache: c, progress: p, ram: histogram(), ssd: histogram()}
 }
 
-// verify checks that a value is what workload.Fill makes of id.
-func (d *driver) verify(value []byte, id uint64) {
-	if workload.Verify(value, id) {
+// score counts a value that has been compared with what it should be.
+func (d *driver) score(value []byte, right bool) {
+	if right {
 		d.verified.Add(int64(len(value)))
 	} else {
 		d.mismatches.Add(1)

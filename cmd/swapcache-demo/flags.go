@@ -17,12 +17,15 @@ import (
 )
 
 type config struct {
-	memory, disk, data, valueSize size
-	dir, trace                    string
-	duration                      time.Duration
-	lock                          lockMode
-	hugePages, buffered, json     bool
+	memory, disk, data, valueSize   size
+	dir, trace                      string
+	duration                        time.Duration
+	lock                            lockMode
+	processes                       int
+	hugePages, buffered, json, kill bool
 }
+
+func (c config) keys() int { return int(c.data / c.valueSize) }
 
 func parseFlags(args []string, help io.Writer) (config, error) {
 	cfg := config{memory: 64 << 20, valueSize: 4 << 10}
@@ -37,6 +40,8 @@ func parseFlags(args []string, help io.Writer) (config, error) {
 	fs.Var(&cfg.lock, "lock", "`mode` of locking the RAM: off, best-effort or strict (default best-effort)")
 	fs.BoolVar(&cfg.hugePages, "hugepages", false, "use huge pages if there are any")
 	fs.BoolVar(&cfg.buffered, "buffered", false, "go through the page cache instead of direct I/O")
+	fs.IntVar(&cfg.processes, "processes", 0, "share the cache between this `number` of worker processes")
+	fs.BoolVar(&cfg.kill, "kill", false, "kill and restart the workers at random moments (4 of them, without -processes)")
 	fs.BoolVar(&cfg.json, "json", false, "print the summary as JSON, and progress on standard error")
 
 	fs.SetOutput(io.Discard)
@@ -66,7 +71,7 @@ func (c *config) complete(given map[string]bool) error {
 	}
 	const maxDisk = 8 << 40
 	if given["trace"] {
-		for _, name := range []string{"data", "value-size", "duration"} {
+		for _, name := range []string{"data", "value-size", "duration", "processes", "kill"} {
 			if given[name] {
 				return fmt.Errorf("-%s does not go with -trace, which says what to store", name)
 			}
@@ -82,11 +87,17 @@ func (c *config) complete(given map[string]bool) error {
 	if !given["data"] {
 		c.data = 8 * c.memory
 	}
+	if c.kill && !given["processes"] {
+		c.processes = 4
+	}
+	const maxProcesses = 250 // a store takes a few more, for the demo itself and for onlookers
 	switch largest := min(c.memory/4, 512<<20); {
 	case c.valueSize < 1 || c.valueSize > largest:
 		return fmt.Errorf("-value-size is %v; with this -memory it must be from 1 B to %v", c.valueSize, largest)
 	case c.data < c.valueSize:
 		return fmt.Errorf("-data is %v, which is less than one value of %v", c.data, c.valueSize)
+	case (given["processes"] || c.kill) && (c.processes < 1 || c.processes > min(maxProcesses, c.keys())):
+		return fmt.Errorf("-processes is %d; it must be from 1 to %d", c.processes, min(maxProcesses, c.keys()))
 	case c.duration <= 0:
 		return fmt.Errorf("-duration is %v; it must be positive", c.duration)
 	}

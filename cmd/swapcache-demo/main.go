@@ -1,5 +1,6 @@
 // Command swapcache-demo stores far more than its memory limit in a cache, reads it
 // back, verifies every byte, and reports what that cost. With -trace it replays a trace instead.
+// With -processes, worker processes share the cache, and with -kill it kills them as they go.
 //
 // It exits with 1 on a wrong or lost value or any other failure, 2 on bad usage, and 130 if interrupted.
 package main
@@ -19,6 +20,7 @@ import (
 )
 
 func main() {
+	workIfAssigned()
 	// Garbage counts in the RSS on show, and by default up to 4 MiB of it may pile up.
 	debug.SetGCPercent(25)
 	ctx, stop := signal.NotifyContext(context.Background(), stopSignals...)
@@ -72,7 +74,17 @@ func demo(ctx context.Context, cfg config, stdin io.Reader, stdout, stderr io.Wr
 			fmt.Fprintf(stderr, "swapcache-demo: warning: %s is on a tmpfs, so what is swapped stays in RAM; point -dir at an SSD\n", dir.path)
 		}
 	}
-	cache, err := swapcache.Open(opts)
+	var cache *swapcache.Cache
+	if cfg.processes == 0 {
+		cache, err = swapcache.Open(opts)
+	} else {
+		var dir scratchDir
+		if cache, dir, err = openShared(opts, cfg.dir); err == nil {
+			defer func() { err = errors.Join(err, dir.remove()) }()
+			fmt.Fprintf(stderr, "swapcache-demo: to watch the store, run: swapcache top %s\n", sharedFile(dir))
+			load = func(d *driver) error { return d.shared(ctx, cfg, cache, sharedFile(dir), start) }
+		}
+	}
 	if err != nil {
 		return err
 	}

@@ -90,7 +90,7 @@ func (d *driver) replay(ctx context.Context, t *traceFile) error {
 		switch buf, hit, err = d.timedGet(buf[:0], req.Key); {
 		case err != nil:
 		case hit:
-			d.verify(buf, id)
+			d.score(buf, workload.Verify(buf, id))
 		case int64(req.Size) > largest:
 			d.tooLarge++
 		default:

@@ -11,6 +11,7 @@ import (
 	"github.com/HdrHistogram/hdrhistogram-go"
 	"github.com/dustin/go-humanize"
 
+	"github.com/swapcache/swapcache/internal/screen"
 	"github.com/swapcache/swapcache/internal/workload"
 )
 
@@ -42,6 +43,11 @@ type summary struct {
 	RAM      tier    `json:"ram"`
 	SSD      tier    `json:"ssd"`
 
+	Processes int           `json:"processes"`
+	Kills     int64         `json:"kills"`
+	Repairs   int64         `json:"repairs"`
+	Slowest   time.Duration `json:"slowest_worker_step_ns"`
+
 	Verified   size  `json:"verified_bytes"`
 	Mismatches int64 `json:"mismatches"`
 	Lost       int64 `json:"lost"`
@@ -61,7 +67,7 @@ func (d *driver) summarize(cfg config, took time.Duration) summary {
 	runtime.ReadMemStats(&mem)
 	hits := d.ram.TotalCount() + d.ssd.TotalCount()
 	newTier := func(h *hdrhistogram.Histogram) tier {
-		return tier{h.TotalCount(), fraction(h.TotalCount(), hits+d.misses), time.Duration(h.ValueAtQuantile(50)), time.Duration(h.ValueAtQuantile(99))}
+		return tier{h.TotalCount(), screen.Fraction(h.TotalCount(), hits+d.misses), time.Duration(h.ValueAtQuantile(50)), time.Duration(h.ValueAtQuantile(99))}
 	}
 	evicted := stats.Evictions
 	s := summary{
@@ -72,8 +78,9 @@ func (d *driver) summarize(cfg config, took time.Duration) summary {
 		Entries: stats.Entries, Evictions: evicted.MemoryFull + evicted.DiskFull + evicted.IndexFull + evicted.Fault,
 		DiskErrors: stats.Swap.ReadErrors + stats.Swap.WriteErrors,
 		SwappedOut: size(stats.Swap.BytesOut), ReadBack: size(stats.Swap.BytesRead), CleanWritesAvoided: stats.Swap.CleanOut,
-		Requests: hits + d.misses, Hits: hits, Misses: d.misses, HitRatio: fraction(hits, hits+d.misses), TooLarge: d.tooLarge,
+		Requests: hits + d.misses, Hits: hits, Misses: d.misses, HitRatio: screen.Fraction(hits, hits+d.misses), TooLarge: d.tooLarge,
 		RAM: newTier(d.ram), SSD: newTier(d.ssd),
+		Processes: cfg.processes, Kills: d.kills, Repairs: stats.Repairs, Slowest: d.slowest,
 		Verified: size(d.verified.Load()), Mismatches: d.mismatches.Load(),
 	}
 	if s.Evictions == 0 { // otherwise misses are to be expected
@@ -132,6 +139,9 @@ func (s summary) write(w io.Writer, asJSON bool) error {
 	tierLine("SSD hits", s.SSD)
 	if s.TooLarge > 0 {
 		line("Not stored", "%s values larger than a quarter of the memory", count(s.TooLarge))
+	}
+	if s.Processes > 0 {
+		line("Processes", "%d, %s kills, %s repairs; the slowest Set and Get took %v", s.Processes, count(s.Kills), count(s.Repairs), roundLatency(s.Slowest))
 	}
 	line("Verified", "%v, %s mismatches, in %.1f s", s.Verified, count(s.Mismatches), s.Seconds)
 	_, err := io.WriteString(w, b.String())

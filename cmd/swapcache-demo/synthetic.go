@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"math/rand/v2"
+	"runtime/debug"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -12,33 +13,40 @@ import (
 	"github.com/swapcache/swapcache/internal/workload"
 )
 
-// synthetic stores the data, reads all of it back once, and then reads it with a skew until the time is up.
+// synthetic stores the data, and reads it back.
 func (d *driver) synthetic(ctx context.Context, cfg config, start time.Time) error {
-	keys := int(cfg.data / cfg.valueSize)
-	// Each goroutine's buffer counts in the RSS on show.
-	workers := int(min(max(1<<20/cfg.valueSize, 1), 8))
-	buffers := make([][]byte, workers)
-	for i := range buffers {
-		buffers[i] = make([]byte, cfg.valueSize)
-	}
-	check := func(i int, value []byte, hit bool) {
-		switch {
-		case !hit:
-			d.lost.Add(1)
-		case len(value) != int(cfg.valueSize):
-			d.mismatches.Add(1)
-		default:
-			d.verify(value, uint64(i))
-		}
-	}
-
-	err := d.eachKey(ctx, "storing", keys, buffers[:min(workers, 2)], func(i int, key, buf []byte) error {
+	err := d.eachKey(ctx, "storing", cfg.keys(), newBuffers(cfg, 2), func(i int, key, buf []byte) error {
 		return d.cache.Set(key, workload.Fill(buf, uint64(i)))
 	})
 	if err != nil {
 		return err
 	}
-	err = d.eachKey(ctx, "verifying", keys, buffers, func(i int, key, buf []byte) error {
+	return d.readBack(ctx, cfg, start, func(i int, value []byte) bool {
+		return len(value) == int(cfg.valueSize) && workload.Verify(value, uint64(i))
+	})
+}
+
+// newBuffers returns up to n, for as many goroutines. They count in the RSS on show, so large ones are fewer.
+func newBuffers(cfg config, n size) [][]byte {
+	debug.FreeOSMemory() // the last phase's
+	buffers := make([][]byte, min(max(1<<20/cfg.valueSize, 1), n))
+	for i := range buffers {
+		buffers[i] = make([]byte, cfg.valueSize)
+	}
+	return buffers
+}
+
+// readBack reads all the data once, and then with a skew until the time is up.
+func (d *driver) readBack(ctx context.Context, cfg config, start time.Time, right func(i int, value []byte) bool) error {
+	keys, buffers := cfg.keys(), newBuffers(cfg, 8)
+	check := func(i int, value []byte, hit bool) {
+		if hit {
+			d.score(value, right(i, value))
+		} else {
+			d.lost.Add(1)
+		}
+	}
+	err := d.eachKey(ctx, "verifying", keys, buffers, func(i int, key, buf []byte) error {
 		value, err := d.cache.Get(buf[:0], key)
 		if err != nil && !errors.Is(err, swapcache.ErrNotFound) {
 			return err

@@ -1,0 +1,79 @@
+package main
+
+import (
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"text/tabwriter"
+
+	"github.com/swapcache/swapcache/kv"
+)
+
+func kinds(c *call, store *kv.Store) error {
+	infos, err := store.Kinds()
+	if err != nil {
+		return err
+	}
+	if c.json {
+		return c.printJSON(append([]kv.KindInfo{}, infos...))
+	}
+	w := tabwriter.NewWriter(c.out, 0, 0, 2, ' ', 0)
+	fmt.Fprintln(w, "NAME\tPOLICY\tENTRIES\tDISK\tQUOTA")
+	for _, k := range infos {
+		policy, quota := "evictable", "none"
+		if k.Options.Kept {
+			policy = "kept"
+		}
+		if k.Options.InRAM {
+			policy += ", in RAM"
+		}
+		if k.Options.DiskQuota > 0 {
+			quota = size(k.Options.DiskQuota)
+		}
+		fmt.Fprintf(w, "%q\t%s\t%s\t%s\t%s\n", k.Name, policy, count(k.Entries), size(k.DiskUsed), quota)
+	}
+	return w.Flush()
+}
+
+func get(c *call, store *kv.Store) (err error) {
+	key := []byte(c.args[1])
+	if c.hex {
+		if key, err = hex.DecodeString(c.args[1]); err != nil {
+			return usageError{fmt.Errorf("get: -hex: %w", err)}
+		}
+	}
+	kind, err := store.Kind(c.kind)
+	if err != nil {
+		return err
+	}
+	value, version, err := kind.GetVersion([]byte{}, key)
+	if errors.Is(err, kv.ErrNotFound) {
+		return fmt.Errorf("kind %q has no key %q", c.kind, key)
+	} else if err != nil {
+		return err
+	}
+	if c.json {
+		return c.printJSON(kv.Entry{Key: key, Value: value, Version: version})
+	}
+	_, err = c.out.Write(value)
+	return err
+}
+
+func check(c *call, store *kv.Store) error {
+	result := struct {
+		OK      bool
+		Entries int64
+		Error   string `json:",omitempty"`
+	}{}
+	err := store.Check()
+	if result.OK, result.Entries = err == nil, store.Stats().Entries; err != nil {
+		result.Error = err.Error()
+	}
+	if c.json {
+		return errors.Join(err, c.printJSON(result))
+	}
+	if err == nil {
+		_, err = fmt.Fprintf(c.out, "ok: %s entries\n", count(result.Entries))
+	}
+	return err
+}

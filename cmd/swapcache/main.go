@@ -1,0 +1,155 @@
+// Command swapcache looks into a shared store while other processes use it.
+//
+// It exits with 1 on a failure, such as an absent key or a failed check, and with 2 on bad usage.
+package main
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"flag"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+	"time"
+
+	"github.com/swapcache/swapcache"
+	"github.com/swapcache/swapcache/kv"
+)
+
+func main() { os.Exit(run(context.Background(), os.Args[1:], os.Stdout, os.Stderr)) }
+
+// call is one use of a command.
+type call struct {
+	ctx  context.Context
+	out  io.Writer
+	args []string // FILE first
+
+	json, hex bool
+	kind      string
+	interval  time.Duration
+	frames    int
+}
+
+type command struct {
+	name, args, help string
+	flags            func(*flag.FlagSet, *call)
+	run              func(*call) error
+}
+
+var commands = []command{
+	{"stat", "FILE", "print the statistics and the attached processes", jsonFlag, onStore(stat)},
+	{"top", "FILE", "watch the tiers, rates, size classes and processes", topFlags, onStore(top)},
+	{"kinds", "FILE", "list the kinds", jsonFlag, onStore(kinds)},
+	{"get", "FILE KEY", "print a key's value", getFlags, onStore(get)},
+	{"metrics", "FILE", "print the metrics and the statistics as Prometheus text", jsonFlag, onStore(printMetrics)},
+	{"check", "FILE", "verify the store's tables; its writers wait meanwhile", jsonFlag, onStore(check)},
+	{"remove", "FILE", "delete a store that nobody has open, with its swap files", func(*flag.FlagSet, *call) {}, remove},
+}
+
+func jsonFlag(fs *flag.FlagSet, c *call) { fs.BoolVar(&c.json, "json", false, "print JSON") }
+
+func topFlags(fs *flag.FlagSet, c *call) {
+	fs.BoolVar(&c.json, "json", false, "print a line of JSON for each frame")
+	fs.DurationVar(&c.interval, "interval", time.Second, "time between frames")
+	fs.IntVar(&c.frames, "n", 0, "stop after this many frames (default: never)")
+}
+
+func getFlags(fs *flag.FlagSet, c *call) {
+	fs.BoolVar(&c.json, "json", false, "print JSON, with the version, and the value in base64")
+	fs.BoolVar(&c.hex, "hex", false, "KEY is in hexadecimal")
+	fs.StringVar(&c.kind, "kind", swapcache.KindName, "`name` of the kind")
+}
+
+func onStore(fn func(*call, *kv.Store) error) func(*call) error {
+	return func(c *call) error {
+		store, err := kv.Open(kv.Options{Shared: c.args[0], Lock: swapcache.LockOff})
+		if errors.Is(err, os.ErrNotExist) {
+			return fmt.Errorf("there is no store at %s", c.args[0])
+		} else if err != nil {
+			return err
+		}
+		return errors.Join(fn(c, store), store.Close())
+	}
+}
+
+func remove(c *call) error { return kv.Remove(c.args[0]) }
+
+// usageError is the user's slip, rather than the store's.
+type usageError struct{ error }
+
+func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
+	err := dispatch(ctx, args, stdout)
+	if err == nil {
+		return 0
+	}
+	fmt.Fprintln(stderr, "swapcache:", strings.TrimPrefix(err.Error(), "swapcache: "))
+	if errors.As(err, new(usageError)) {
+		usage(stderr)
+		return 2
+	}
+	return 1
+}
+
+func usage(w io.Writer) {
+	fmt.Fprint(w, "usage: swapcache COMMAND [flags] FILE\n\nFILE is the store's Options.Shared. COMMAND -help lists the flags.\n\n")
+	for _, cmd := range commands {
+		fmt.Fprintf(w, "  %-18s %s\n", cmd.name+" "+cmd.args, cmd.help)
+	}
+}
+
+func dispatch(ctx context.Context, args []string, out io.Writer) error {
+	if len(args) == 0 {
+		return usageError{errors.New("name a command")}
+	}
+	if name := strings.TrimLeft(args[0], "-"); name == "help" || name == "h" {
+		usage(out)
+		return nil
+	}
+	for _, cmd := range commands {
+		if cmd.name != args[0] {
+			continue
+		}
+		c := &call{ctx: ctx, out: out}
+		if err := cmd.parse(c, args[1:]); errors.Is(err, flag.ErrHelp) {
+			return nil
+		} else if err != nil {
+			return usageError{fmt.Errorf("%s: %w", cmd.name, err)}
+		}
+		return cmd.run(c)
+	}
+	return usageError{fmt.Errorf("%q is not a command", args[0])}
+}
+
+// parse takes flags before, between and after the arguments, up to a "--".
+func (cmd command) parse(c *call, args []string) error {
+	fs := flag.NewFlagSet(cmd.name, flag.ContinueOnError)
+	fs.SetOutput(io.Discard)
+	cmd.flags(fs, c)
+	for len(args) > 0 {
+		if err := fs.Parse(args); errors.Is(err, flag.ErrHelp) {
+			fmt.Fprintf(c.out, "swapcache %s %s: %s\n", cmd.name, cmd.args, cmd.help)
+			fs.SetOutput(c.out)
+			fs.PrintDefaults()
+			return err
+		} else if err != nil {
+			return err
+		}
+		take := min(fs.NArg(), 1)
+		if parsed := len(args) - fs.NArg(); parsed > 0 && args[parsed-1] == "--" {
+			take = fs.NArg()
+		}
+		c.args, args = append(c.args, fs.Args()[:take]...), fs.Args()[take:]
+	}
+	if len(c.args) != len(strings.Fields(cmd.args)) || c.args[0] == "" {
+		return fmt.Errorf("it takes %s", cmd.args)
+	}
+	return nil
+}
+
+func (c *call) printJSON(v any) error {
+	enc := json.NewEncoder(c.out)
+	enc.SetIndent("", "  ")
+	return enc.Encode(v)
+}

@@ -1,0 +1,74 @@
+package main
+
+import (
+	"errors"
+	"math"
+	"strconv"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/common/expfmt"
+
+	"github.com/swapcache/swapcache/kv"
+	"github.com/swapcache/swapcache/metrics"
+	"github.com/swapcache/swapcache/metrics/prom"
+)
+
+func printMetrics(c *call, store *kv.Store) error {
+	registry, err := metrics.New(store)
+	if err != nil {
+		return err
+	}
+	if c.json {
+		return printMetricsJSON(c, registry)
+	}
+	gatherer := prometheus.NewRegistry()
+	gatherer.MustRegister(prom.NewCollector(registry), prom.NewStatsCollector(store))
+	families, errGather := gatherer.Gather() // which returns all that it can
+	for _, f := range families {
+		if _, err := expfmt.MetricFamilyToText(c.out, f); err != nil {
+			return errors.Join(errGather, err)
+		}
+	}
+	return errGather
+}
+
+// number is a float64 that JSON can hold: as a string, if it is not finite.
+type number float64
+
+func (n number) MarshalJSON() ([]byte, error) {
+	text := strconv.FormatFloat(float64(n), 'g', -1, 64)
+	if math.IsNaN(float64(n)) || math.IsInf(float64(n), 0) {
+		text = strconv.Quote(text)
+	}
+	return []byte(text), nil
+}
+
+func printMetricsJSON(c *call, registry *metrics.Registry) error {
+	type series struct {
+		Labels map[string]string
+		Value  number
+		Counts []uint64 `json:",omitempty"`
+	}
+	type family struct {
+		Name, Help string
+		Type       metrics.Type
+		Buckets    []float64 `json:",omitempty"`
+		Series     []series
+	}
+	families, err := registry.Gather()
+	if err != nil {
+		return err
+	}
+	out := make([]family, len(families))
+	for i, f := range families {
+		out[i] = family{Name: f.Name, Help: f.Help, Type: f.Type, Buckets: f.Buckets}
+		for _, s := range f.Series {
+			labels := map[string]string{}
+			for j, name := range f.Labels {
+				labels[name] = s.LabelValues[j]
+			}
+			out[i].Series = append(out[i].Series, series{labels, number(s.Value), s.Counts})
+		}
+	}
+	return c.printJSON(out)
+}

@@ -1,0 +1,79 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/dustin/go-humanize"
+
+	"github.com/swapcache/swapcache/kv"
+)
+
+// snapshot is a store at one moment.
+type snapshot struct {
+	Time time.Time
+	kv.Stats
+	SizeClasses []kv.SizeClass
+	Processes   []kv.Process // the others
+}
+
+func takeSnapshot(store *kv.Store) (snapshot, error) {
+	classes, errClasses := store.SizeClasses()
+	processes, errProcesses := store.Processes()
+	processes = slices.DeleteFunc(processes, func(p kv.Process) bool { return p.Self })
+	return snapshot{time.Now(), store.Stats(), append([]kv.SizeClass{}, classes...), processes}, errors.Join(errClasses, errProcesses)
+}
+
+func size(n int64) string  { return humanize.IBytes(uint64(max(n, 0))) }
+func count(n int64) string { return humanize.Comma(n) }
+
+func line(label, format string, args ...any) string {
+	return fmt.Sprintf("%-12s %s", label, fmt.Sprintf(format, args...))
+}
+
+func (s snapshot) memoryLine() string {
+	m := s.Memory
+	return fmt.Sprintf("%s values, %s index, %s buffers, %s tables, %s free", size(m.Values), size(m.Index), size(m.Buffers), size(m.Tables), size(m.Free))
+}
+
+func (s snapshot) processLines() []string {
+	lines := []string{line("Processes", "%d attached, %s repairs", len(s.Processes), count(s.Repairs))}
+	for _, p := range s.Processes {
+		lines = append(lines, line("", "PID %d, for %v", p.PID, s.Time.Sub(p.Since).Round(time.Second)))
+	}
+	return lines
+}
+
+func printLines(w io.Writer, lines []string) error {
+	_, err := io.WriteString(w, strings.Join(lines, "\n")+"\n")
+	return err
+}
+
+func stat(c *call, store *kv.Store) error {
+	s, err := takeSnapshot(store)
+	if err != nil {
+		return err
+	}
+	if c.json {
+		return c.printJSON(s)
+	}
+	e, w, disk := s.Evictions, s.Swap, "none"
+	if d := s.Disk; d.Size > 0 {
+		disk = fmt.Sprintf("%s: %s used, %s live, %s I/O", size(d.Size), size(d.Used), size(d.Live), map[bool]string{true: "direct", false: "buffered"}[d.DirectIO])
+	}
+	return printLines(c.out, append([]string{
+		line("Entries", "%s", count(s.Entries)),
+		line("RAM", "%s: %s", size(s.Memory.Size), s.memoryLine()),
+		line("Disk", "%s", disk),
+		line("Reads", "%s from RAM, %s from disk, %s missed", count(s.RAMHits), count(s.DiskHits), count(s.Misses)),
+		line("Writes", "%s sets, %s deletes", count(s.Sets), count(s.Deletes)),
+		line("Evictions", "%s expired, %s for RAM, %s for disk, %s for the index, %s for faults",
+			count(e.Expired), count(e.MemoryFull), count(e.DiskFull), count(e.IndexFull), count(e.Fault)),
+		line("Swapped", "%s out (%s), %s out without a write, %s in", count(w.EntriesOut), size(w.BytesOut), count(w.CleanOut), count(w.EntriesIn)),
+		line("I/O", "%s written, %s read, %s compacted, %s errors", size(w.BytesWritten), size(w.BytesRead), size(w.BytesMoved), count(w.ReadErrors+w.WriteErrors)),
+	}, s.processLines()...))
+}

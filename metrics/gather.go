@@ -1,0 +1,134 @@
+package metrics
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"slices"
+	"strings"
+
+	"github.com/swapcache/swapcache/kv"
+)
+
+// Family is a copy of a family's series.
+type Family struct {
+	Desc
+	Type   Type
+	Series []Series // in the order of their labels' values
+}
+
+// Series is a copy of one series.
+type Series struct {
+	LabelValues []string
+	Value       float64  // of a counter or a gauge; the sum of a histogram
+	Counts      []uint64 // of a histogram: the observations up to each bound, and then all of them
+}
+
+// share is a Series, or one process's part of one.
+type share struct {
+	Series
+	process uint64
+}
+
+// Gather returns the families that have series, by name.
+func (r *Registry) Gather() ([]Family, error) {
+	defs, keys, err := r.list()
+	if err != nil {
+		return nil, err
+	}
+	shares := make([][]share, len(defs))
+	for i, d := range defs {
+		if shares[i], err = r.readAll(d, keys); err != nil {
+			return nil, err
+		}
+	}
+	// Asked last, so that a process which has only just joined is not taken for dead.
+	processes, err := r.store.Processes()
+	if err != nil {
+		return nil, err
+	}
+	living := map[uint64]bool{0: true}
+	for _, p := range processes {
+		living[p.ID] = true
+	}
+	var families []Family
+	for i, d := range defs {
+		if series := sum(slices.DeleteFunc(shares[i], func(s share) bool { return !living[s.process] })); len(series) > 0 {
+			families = append(families, Family{d.Desc, d.Type, series})
+		}
+	}
+	return families, nil
+}
+
+// list returns the families and the keys of the series, both sorted.
+func (r *Registry) list() (defs []definition, keys [][]byte, err error) {
+	for e, err := range r.kind.All(nil) {
+		if err != nil {
+			return nil, nil, err
+		}
+		if !bytes.HasPrefix(e.Key, []byte(familyMark)) {
+			keys = append(keys, e.Key)
+			continue
+		}
+		var d definition
+		if err := json.Unmarshal(e.Value, &d); err != nil {
+			return nil, nil, err
+		}
+		defs = append(defs, d)
+	}
+	slices.SortFunc(defs, func(a, b definition) int { return strings.Compare(a.Name, b.Name) })
+	slices.SortFunc(keys, bytes.Compare)
+	return defs, keys, nil
+}
+
+// readAll reads those of the keys that are a family's.
+func (r *Registry) readAll(d definition, keys [][]byte) (shares []share, err error) {
+	prefix := d.seriesPrefix()
+	for i, _ := slices.BinarySearchFunc(keys, prefix, bytes.Compare); i < len(keys) && bytes.HasPrefix(keys[i], prefix); i++ {
+		c, err := r.find(keys[i])
+		if errors.Is(err, kv.ErrNotFound) {
+			continue
+		} else if err != nil {
+			return nil, err
+		}
+		s := d.read(c)
+		// If it is there now, it was there for every word.
+		if _, there := c.load(0); there && c.tag != 0 {
+			s.LabelValues = cutValues(keys[i][len(prefix):], len(d.Labels))
+			shares = append(shares, s)
+		}
+	}
+	return shares, nil
+}
+
+func (d definition) read(c cell) (s share) {
+	switch d.Type {
+	case CounterType:
+		s.Value = Counter{c}.Value()
+	case GaugeType:
+		s.Value = Gauge{c}.Value()
+		s.process, _ = c.load(gaugeProcess)
+	case HistogramType:
+		var total uint64
+		for i := range word(len(d.Buckets) + 1) {
+			n, _ := c.load(firstBucket + i)
+			total += n
+			s.Counts = append(s.Counts, total)
+		}
+		s.Value = c.loadFloat(histogramSum)
+	}
+	return s
+}
+
+// sum adds up the shares of each series.
+func sum(shares []share) (series []Series) {
+	slices.SortFunc(shares, func(a, b share) int { return slices.Compare(a.LabelValues, b.LabelValues) })
+	for _, s := range shares {
+		if n := len(series); n > 0 && slices.Equal(series[n-1].LabelValues, s.LabelValues) {
+			series[n-1].Value += s.Value
+		} else {
+			series = append(series, s.Series)
+		}
+	}
+	return series
+}

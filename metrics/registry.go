@@ -1,0 +1,135 @@
+package metrics
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/swapcache/swapcache/internal/peers"
+	"github.com/swapcache/swapcache/kv"
+	"github.com/swapcache/swapcache/virtmem"
+)
+
+// Registry is a store's metrics. It is safe for concurrent use, and lasts as long as the store.
+type Registry struct {
+	store  *kv.Store
+	kind   *kv.Kind
+	anchor *virtmem.Anchor
+	self   peers.ID
+}
+
+// New returns the Registry of a store. All that are made on one store have the same metrics.
+func New(store *kv.Store) (*Registry, error) {
+	kind, anchor, err := store.InPlace("metrics")
+	if err != nil {
+		return nil, err
+	}
+	r := &Registry{store: store, kind: kind, anchor: anchor}
+	processes, err := store.Processes()
+	if err != nil {
+		return nil, err
+	}
+	for _, p := range processes {
+		if p.Self {
+			r.self = peers.ID(p.ID)
+		}
+	}
+	return r, nil
+}
+
+// Counter defines a family of counters, or finds it. It is an error if the name is defined another way.
+func (r *Registry) Counter(desc Desc) (*Vec[Counter], error) { return newVec[Counter](r, desc) }
+
+// Gauge is Counter for gauges.
+func (r *Registry) Gauge(desc Desc) (*Vec[Gauge], error) { return newVec[Gauge](r, desc) }
+
+// Histogram is Counter for histograms.
+func (r *Registry) Histogram(desc Desc) (*Vec[Histogram], error) { return newVec[Histogram](r, desc) }
+
+func (r *Registry) lookUp(name string) (d definition, err error) {
+	value, _, err := r.kind.GetVersion(nil, familyKey(name))
+	if err == nil {
+		err = json.Unmarshal(value, &d)
+	}
+	return d, err
+}
+
+// register stores a definition, unless it is there already.
+func (r *Registry) register(d definition) error {
+	for {
+		stored, err := r.lookUp(d.Name)
+		if err == nil && stored.shape() != d.shape() {
+			return fmt.Errorf("the store has it as %s, not %s; use another name, or Remove it", stored.shape(), d.shape())
+		}
+		if !errors.Is(err, kv.ErrNotFound) {
+			return err
+		}
+		if err := r.checkSuffixes(d); err != nil {
+			return err
+		}
+		value, err := json.Marshal(d)
+		if err != nil {
+			return err
+		}
+		if stored, err := r.kind.SetIfAbsent(familyKey(d.Name), value, 0); stored || err != nil {
+			return err
+		}
+	}
+}
+
+// checkSuffixes refuses a name that would clash with one of a histogram's own, and so fail every scrape.
+func (r *Registry) checkSuffixes(d definition) error {
+	for _, suffix := range []string{"_bucket", "_count", "_sum"} {
+		if other, err := r.lookUp(d.Name + suffix); err == nil && d.Type == HistogramType {
+			return fmt.Errorf("as a histogram it needs the name %s, which is taken", other.Name)
+		}
+		if base, ok := strings.CutSuffix(d.Name, suffix); ok {
+			if other, err := r.lookUp(base); err == nil && other.Type == HistogramType {
+				return fmt.Errorf("the histogram %s needs that name", base)
+			}
+		}
+	}
+	return nil
+}
+
+// Remove deletes a family with all its series, if it is there, so that its name can be defined anew.
+func (r *Registry) Remove(name string) error {
+	if err := r.kind.Delete(familyKey(name)); err != nil {
+		return err
+	}
+	for e, err := range r.kind.All(allSeriesOf(name)) {
+		if err == nil {
+			err = r.removeSeries(e.Key, func(cell) bool { return true })
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// find returns a series' cell, or kv.ErrNotFound.
+func (r *Registry) find(key []byte) (c cell, err error) {
+	err = r.kind.View(key, func(value []byte) error {
+		c = cellAt(value, r.anchor)
+		return nil
+	})
+	return c, err
+}
+
+// removeSeries deletes a series if it is there and should go.
+func (r *Registry) removeSeries(key []byte, should func(cell) bool) error {
+	ref, err := r.kind.Acquire(key)
+	if errors.Is(err, kv.ErrNotFound) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	defer ref.Release()
+	if c := cellAt(ref.Value(), r.anchor); should(c) {
+		c.retire()
+		_, err = r.kind.CompareAndDelete(key, ref.Version()) // not one that has replaced it, and is not retired
+	}
+	return err
+}

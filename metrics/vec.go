@@ -1,0 +1,141 @@
+package metrics
+
+import (
+	"errors"
+	"fmt"
+	"unicode/utf8"
+
+	"github.com/swapcache/swapcache/internal/peers"
+	"github.com/swapcache/swapcache/kv"
+)
+
+// Vec is a family: a series for each combination of its labels' values. It is safe for concurrent use.
+type Vec[M Metric] struct {
+	registry *Registry
+	def      definition
+	prefix   []byte
+}
+
+func newVec[M Metric](r *Registry, desc Desc) (*Vec[M], error) {
+	v := new(Vec[M])
+	if err := v.define(r, desc); err != nil {
+		return nil, err
+	}
+	return v, nil
+}
+
+func (v *Vec[M]) define(r *Registry, desc Desc) error {
+	t, _ := newMetric[M](cell{}, nil)
+	def, err := define(desc, t)
+	if err == nil {
+		err = r.register(def)
+	}
+	if err != nil {
+		return fmt.Errorf("metrics: %q: %w", desc.Name, err)
+	}
+	*v = Vec[M]{r, def, def.seriesPrefix()}
+	return nil
+}
+
+func newMetric[M Metric](c cell, bounds []float64) (t Type, m M) {
+	switch p := any(&m).(type) {
+	case *Counter:
+		t, *p = CounterType, Counter{c}
+	case *Gauge:
+		t, *p = GaugeType, Gauge{c}
+	case *Histogram:
+		t, *p = HistogramType, Histogram{c, bounds}
+	}
+	return t, m
+}
+
+// With returns the series that has the given value for each label, and makes it if there is none.
+// Values are any UTF-8 text. On a hot path, keep the result. With an error, that ignores updates.
+func (v *Vec[M]) With(values ...string) (M, error) {
+	c, err := v.cell(values)
+	if err != nil {
+		c, err = cell{}, fmt.Errorf("metrics: %q: %w", v.def.Name, err)
+	}
+	_, m := newMetric[M](c, v.def.Buckets)
+	return m, err
+}
+
+func (v *Vec[M]) cell(values []string) (cell, error) {
+	if err := v.check(values); err != nil {
+		return cell{}, err
+	}
+	var buf [256]byte
+	r := v.registry
+	key := v.key(buf[:0], values, r.self.Slot())
+	for {
+		c, err := r.find(key)
+		switch {
+		case err == nil && v.usable(c):
+			return c, nil
+		case err == nil:
+			err = r.removeSeries(key, func(c cell) bool { return !v.usable(c) })
+		case errors.Is(err, kv.ErrNotFound):
+			err = v.create(key)
+		}
+		if err != nil {
+			return cell{}, err
+		}
+	}
+}
+
+// usable is false for a series that is half removed, or that is the share of an earlier process in the same slot.
+func (v *Vec[M]) usable(c cell) bool {
+	process, _ := c.load(gaugeProcess)
+	return c.tag != 0 && (!v.def.PerProcess || peers.ID(process) == v.registry.self)
+}
+
+func (v *Vec[M]) create(key []byte) error {
+	if err := v.registry.register(v.def); err != nil { // the family may have been removed
+		return err
+	}
+	words := make([]uint64, v.def.words())
+	if v.def.PerProcess {
+		words[gaugeProcess-1] = uint64(v.registry.self)
+	}
+	_, err := v.registry.kind.SetIfAbsent(key, newValue(words), 0)
+	return err
+}
+
+// Remove deletes a series, for all processes, if it is there. A later With starts it again from zero.
+func (v *Vec[M]) Remove(values ...string) error {
+	slots := 1
+	if v.def.PerProcess {
+		slots = peers.Max
+	}
+	err := v.check(values)
+	for slot := 0; err == nil && slot < slots; slot++ {
+		err = v.registry.removeSeries(v.key(nil, values, uint8(slot)), func(cell) bool { return true })
+	}
+	if err != nil {
+		return fmt.Errorf("metrics: %q: %w", v.def.Name, err)
+	}
+	return nil
+}
+
+func (v *Vec[M]) check(values []string) error {
+	if v.registry == nil {
+		return errors.New("the Vec has not been declared")
+	}
+	if len(values) != len(v.def.Labels) {
+		return fmt.Errorf("%d values were given for the labels %q", len(values), v.def.Labels)
+	}
+	for i, value := range values {
+		if !utf8.ValidString(value) {
+			return fmt.Errorf("the value for label %q is not UTF-8", v.def.Labels[i])
+		}
+	}
+	return nil
+}
+
+func (v *Vec[M]) key(dst []byte, values []string, slot uint8) []byte {
+	dst = appendValues(append(dst, v.prefix...), values)
+	if v.def.PerProcess {
+		dst = append(dst, slot)
+	}
+	return padded(dst)
+}
