@@ -1,7 +1,11 @@
 package kv_test
 
 import (
+	"bytes"
+	"errors"
+	"fmt"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -18,13 +22,15 @@ const (
 // open opens a store, with a directory if opts has a Disk, and checks it when the test ends.
 func open(t *testing.T, opts kv.Options) *kv.Store {
 	t.Helper()
-	if opts.Disk > 0 {
+	if opts.Disk > 0 && opts.Dir == "" {
 		opts.Dir = t.TempDir()
 	}
 	s, err := kv.Open(opts)
 	require.NoError(t, err)
 	t.Cleanup(func() {
-		assert.NoError(t, s.Check())
+		if err := s.Check(); !errors.Is(err, kv.ErrClosed) {
+			assert.NoError(t, err)
+		}
 		assert.NoError(t, s.Close())
 	})
 	return s
@@ -32,7 +38,12 @@ func open(t *testing.T, opts kv.Options) *kv.Store {
 
 func kind(t *testing.T, s *kv.Store, name string) *kv.Kind {
 	t.Helper()
-	k, err := s.CreateKind(name, kv.KindOptions{})
+	return kindWith(t, s, name, kv.KindOptions{})
+}
+
+func kindWith(t *testing.T, s *kv.Store, name string, opts kv.KindOptions) *kv.Kind {
+	t.Helper()
+	k, err := s.CreateKind(name, opts)
 	require.NoError(t, err)
 	return k
 }
@@ -41,4 +52,55 @@ func kind(t *testing.T, s *kv.Store, name string) *kv.Kind {
 func dropped(s *kv.Store) int64 {
 	e := s.Stats().Evictions
 	return e.MemoryFull + e.DiskFull + e.IndexFull + e.Fault
+}
+
+// setAll sets the keys from, to-1, each to the value of its own number.
+func setAll(t *testing.T, k *kv.Kind, from, to, size int, ttl time.Duration) {
+	t.Helper()
+	value := make([]byte, size)
+	for i := from; i < to; i++ {
+		if err := k.SetWithTTL(testkit.Key(i), testkit.Fill(value, i), ttl); err != nil {
+			t.Fatalf("set %d: %v", i, err)
+		}
+	}
+}
+
+// holdsAll returns an error unless what setAll set is all there.
+func holdsAll(k *kv.Kind, from, to, size int) error {
+	got, want := make([]byte, size), make([]byte, size)
+	for i := from; i < to; i++ {
+		got, err := k.Get(got[:0], testkit.Key(i))
+		if err != nil {
+			return fmt.Errorf("key %d: %w", i, err)
+		} else if !bytes.Equal(got, testkit.Fill(want, i)) {
+			return fmt.Errorf("key %d has the wrong value", i)
+		}
+	}
+	return nil
+}
+
+func text(t *testing.T, k *kv.Kind, key string) string {
+	t.Helper()
+	value, err := k.Get(nil, []byte(key))
+	require.NoError(t, err)
+	return string(value)
+}
+
+func length(t *testing.T, k *kv.Kind) int {
+	t.Helper()
+	n, err := k.Len()
+	require.NoError(t, err)
+	return int(n)
+}
+
+// flood pushes what has not been read lately out of RAM.
+func flood(t *testing.T, s *kv.Store) {
+	t.Helper()
+	k, n := kind(t, s, "flood"), int(s.Stats().Memory.Size)/(4*KiB)
+	for i := range 5 * n {
+		setAll(t, k, i, i+1, 4*KiB, 0)
+		require.NoError(t, holdsAll(k, i, i+1, 4*KiB))
+		require.NoError(t, k.Delete(testkit.Key(i-n)))
+	}
+	require.NoError(t, s.DropKind("flood"))
 }

@@ -22,14 +22,15 @@ import (
 
 // scenario is a store and a load to compare with a map.
 type scenario struct {
-	name     string
-	opts     kv.Options
-	kinds    int
-	keys     int // for each goroutine
-	maxValue int
-	steps    int  // for each goroutine
-	lossy    bool // entries may be evicted
-	faulty   bool // one I/O call in fifty fails
+	name        string
+	opts        kv.Options
+	kinds       int
+	kindOptions []kv.KindOptions // of the first few
+	keys        int              // for each goroutine
+	maxValue    int
+	steps       int  // for each goroutine
+	lossy       bool // entries may be evicted
+	faulty      bool // one I/O call in fifty fails
 }
 
 var scenarios = []scenario{
@@ -37,6 +38,11 @@ var scenarios = []scenario{
 	{name: "small values", opts: kv.Options{Memory: 4 * MiB, Disk: 24 * MiB, BufferedIO: true}, keys: 30000, maxValue: 600, steps: 150000},
 	{name: "large values", opts: kv.Options{Memory: 4 * MiB, Disk: 64 * MiB, BufferedIO: true}, keys: 60, maxValue: MiB, steps: 4000},
 	{name: "three kinds", opts: kv.Options{Memory: 4 * MiB, Disk: 48 * MiB, BufferedIO: true}, kinds: 3, keys: 2000, maxValue: 32 * KiB, steps: 30000},
+	{
+		name: "every sort of kind", opts: kv.Options{Memory: 8 * MiB, Disk: 48 * MiB, BufferedIO: true}, kinds: 12, keys: 2400, maxValue: 24 * KiB, steps: 30000,
+		kindOptions: []kv.KindOptions{{Kept: true}, {Kept: true, InRAM: true}, {Kept: true, DiskQuota: 6 * MiB}, {DiskQuota: 6 * MiB}},
+	},
+	{name: "kept, RAM only", opts: kv.Options{Memory: 16 * MiB}, kinds: 1, kindOptions: []kv.KindOptions{{Kept: true}}, keys: 1500, maxValue: 8 * KiB, steps: 30000},
 	{name: "Go heap", opts: kv.Options{Memory: 4 * MiB, Disk: 48 * MiB, BufferedIO: true, Seams: seam.Set{Memory: vm.Heap{}}}, keys: 700, maxValue: 100 * KiB, steps: 20000},
 	{name: "colliding hashes", opts: kv.Options{Memory: 4 * MiB, Disk: 48 * MiB, BufferedIO: true, Seams: seam.Set{LostHashBits: 1<<54 - 1}}, keys: 2000, maxValue: 32 * KiB, steps: 30000},
 	{name: "RAM only", opts: kv.Options{Memory: 4 * MiB}, keys: 2000, maxValue: 300 * KiB, steps: 20000, lossy: true},
@@ -58,7 +64,11 @@ func (sc scenario) run(t *testing.T) {
 	s := open(t, sc.opts)
 	kinds := make([]*kv.Kind, max(sc.kinds, 1))
 	for i := range kinds {
-		kinds[i] = kind(t, s, fmt.Sprint("kind ", i))
+		var opts kv.KindOptions
+		if i < len(sc.kindOptions) {
+			opts = sc.kindOptions[i]
+		}
+		kinds[i] = kindWith(t, s, fmt.Sprint("kind ", i), opts)
 	}
 	if sc.faulty {
 		var mu sync.Mutex

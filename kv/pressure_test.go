@@ -15,14 +15,6 @@ import (
 	"github.com/swapcache/swapcache/kv"
 )
 
-func setAll(t *testing.T, k *kv.Kind, from, to, size int, ttl time.Duration) {
-	t.Helper()
-	value := make([]byte, size)
-	for i := from; i < to; i++ {
-		require.NoError(t, k.SetWithTTL(testkit.Key(i), value, ttl))
-	}
-}
-
 func TestRunThatIsBeingFreedIsNotGivenToALargerValue(t *testing.T) {
 	k := kind(t, open(t, kv.Options{Memory: 16 * MiB}), "")
 	var wg sync.WaitGroup

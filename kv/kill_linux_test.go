@@ -1,0 +1,162 @@
+package kv_test
+
+import (
+	"math/rand/v2"
+	"os"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/swapcache/swapcache/internal/crash"
+	"github.com/swapcache/swapcache/internal/testkit"
+	"github.com/swapcache/swapcache/kv"
+)
+
+// arena is a store with a storm of this process's in it, and children's storms to kill.
+type arena struct {
+	t                *testing.T
+	dir              string
+	rng              *rand.Rand
+	store            *kv.Store
+	survivor, victim *storm
+}
+
+func newArena(t *testing.T, dir string) *arena {
+	t.Helper()
+	a := &arena{t: t, dir: dir, rng: testkit.Rand(t), store: share(t, stormOptions(dir))}
+	a.survivor, a.victim = a.storm("survivor"), a.storm("victim")
+	return a
+}
+
+func (a *arena) storm(name string) *storm {
+	st, err := newStorm(a.store, a.dir, name, a.rng.Uint64())
+	require.NoError(a.t, err)
+	return st
+}
+
+func (a *arena) start(name, point string, pass int) *testkit.Child {
+	return testkit.Start(a.t, "storm", a.dir, name, a.rng.Int(), point, pass)
+}
+
+// during keeps the survivor at work while fn runs, and for some steps more.
+func (a *arena) during(fn func()) {
+	var stop atomic.Bool
+	var wg sync.WaitGroup
+	defer wg.Wait()
+	defer stop.Store(true)
+	wg.Go(func() {
+		for more := 50; more > 0; {
+			if err := a.survivor.step(); err != nil {
+				a.t.Errorf("the survivor: %v", err)
+				return
+			}
+			if stop.Load() {
+				more--
+			}
+		}
+	})
+	fn()
+}
+
+// audit finds every acknowledged write, and no leak.
+func (a *arena) audit(when string) {
+	a.t.Helper()
+	require.NoError(a.t, a.victim.verifyAll(), when)
+	require.NoError(a.t, a.store.Check(), when)
+	require.Zero(a.t, dropped(a.store), when)
+	require.False(a.t, a.t.Failed(), when)
+
+	kinds, err := a.store.Kinds()
+	require.NoError(a.t, err)
+	files, err := os.ReadDir(stormOptions(a.dir).Dir)
+	require.NoError(a.t, err)
+	require.Len(a.t, files, len(kinds)-1, "%s: each kind has a file, but for the one in RAM", when)
+}
+
+func TestKillAtRandomMoments(t *testing.T) {
+	a := newArena(t, t.TempDir())
+	kills := testkit.Steps(200)
+	for range kills {
+		a.during(func() {
+			child := a.start("victim", "", 0)
+			child.Expect("ready")
+			time.Sleep(time.Duration(a.rng.Int64N(int64(20 * time.Millisecond))))
+			child.Kill()
+		})
+		a.audit("after a kill")
+	}
+	require.NoError(t, a.survivor.verifyAll())
+	stats := a.store.Stats()
+	assert.Greater(t, stats.Repairs, int64(kills/4), "the kills must land inside calls")
+	assert.Positive(t, stats.Swap.BytesMoved, "the load must compact")
+}
+
+// Several die at once, some of them while they open the store or repair it.
+func TestKillsInACrowd(t *testing.T) {
+	a := newArena(t, t.TempDir())
+	names := []string{"victim", "second"}
+	second := a.storm(names[1])
+	for range testkit.Steps(15) {
+		a.during(func() {
+			children := make([]*testkit.Child, len(names))
+			for n := range 10 {
+				i := n % len(names)
+				if children[i] != nil {
+					children[i].Kill()
+				}
+				children[i] = a.start(names[i], "", 0)
+				time.Sleep(time.Duration(a.rng.Int64N(int64(15 * time.Millisecond))))
+			}
+			for _, child := range children {
+				child.Kill()
+			}
+		})
+		require.NoError(t, second.verifyAll())
+		a.audit("after kills")
+	}
+}
+
+func TestKillAtEveryPoint(t *testing.T) {
+	a := newArena(t, t.TempDir())
+	for _, p := range crash.Points {
+		if p == crash.FileClaimed || p == crash.FileBuilt {
+			continue // see TestKillWhileMakingTheStore
+		}
+		for round := range max(testkit.Steps(2), 1) {
+			t.Log("until", p.Name)
+			repairs := a.store.Stats().Repairs
+			kill := func() { a.start("victim", p.Name, 1+a.rng.IntN(3)).Killed() }
+			switch {
+			case strings.HasPrefix(p.Name, "repair"):
+				a.start("victim", crash.SlotChanging.Name, 1+a.rng.IntN(100)).Killed()
+				a.start("victim", p.Name, 1).Killed()
+			case round%2 == 0:
+				a.during(kill)
+			default:
+				kill() // and the audit's reads are the first to meet what it left
+			}
+			a.audit(p.Name)
+			if p != crash.Paused { // which leaves nothing to repair
+				require.Greater(t, a.store.Stats().Repairs, repairs, p.Name)
+			}
+		}
+	}
+	require.NoError(t, a.survivor.verifyAll())
+}
+
+func TestKillWhileMakingTheStore(t *testing.T) {
+	for _, p := range []*crash.Point{crash.FileClaimed, crash.FileBuilt} {
+		dir := t.TempDir()
+		testkit.Start(t, "storm", dir, "victim", 1, p.Name, 1).Killed()
+		_, err := kv.Open(kv.Options{Shared: stormOptions(dir).Shared})
+		require.ErrorIs(t, err, os.ErrNotExist)
+		a := newArena(t, dir)
+		a.during(func() {})
+		a.audit(p.Name)
+	}
+}

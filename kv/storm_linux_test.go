@@ -1,0 +1,199 @@
+package kv_test
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"strconv"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/swapcache/swapcache/internal/region"
+	"github.com/swapcache/swapcache/internal/testkit"
+	"github.com/swapcache/swapcache/kv"
+)
+
+// A storm does a bit of everything, so that it passes every crash point. All its entries fit, so none may be lost.
+// It writes what it is about to do, and what it has done, in a file of its own that outlives it.
+type storm struct {
+	store  *kv.Store
+	kinds  [3]*kv.Kind
+	name   string
+	diary  *diary
+	rng    *rand.Rand
+	buf    []byte
+	got    []byte
+	rounds int
+}
+
+const stormKeys = 900
+
+type diary struct {
+	keys [stormKeys]struct{ done, begun atomic.Uint64 } // the id of the value, or 0 for none
+	adds struct{ done, begun atomic.Int64 }
+}
+
+func stormOptions(dir string) kv.Options { return sharedOptions(dir, 6*MiB, 36*MiB) }
+
+func newStorm(s *kv.Store, dir, name string, seed uint64) (*storm, error) {
+	st := &storm{store: s, name: name, rng: rand.New(rand.NewPCG(seed, 0)), buf: make([]byte, 400*KiB)}
+	for i, opts := range []kv.KindOptions{{}, {Kept: true}, {Kept: true, InRAM: true}} {
+		var err error
+		if st.kinds[i], err = s.CreateKind(fmt.Sprint(opts), opts); err != nil {
+			return nil, err
+		}
+	}
+	f, err := os.OpenFile(filepath.Join(dir, name+".diary"), os.O_RDWR|os.O_CREATE, 0o600)
+	if err != nil {
+		return nil, err
+	}
+	defer f.Close()
+	size := region.SizeOf[diary]()
+	if err := f.Truncate(int64(size)); err != nil {
+		return nil, err
+	}
+	mem, err := unix.Mmap(int(f.Fd()), 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	if err == nil {
+		st.diary = region.At[diary](mem, 0)
+	}
+	return st, err
+}
+
+func (st *storm) address(i int) (*kv.Kind, []byte) {
+	return st.kinds[i%3], strconv.AppendInt([]byte(st.name), int64(i), 10)
+}
+
+func (st *storm) value(i int, id uint64) []byte {
+	limit := 16 * KiB
+	if i%3 == 2 {
+		limit = 300
+	} else if i < 9 {
+		limit = len(st.buf)
+	}
+	return testkit.Fill(st.buf[:id%uint64(limit)], int(id))
+}
+
+// verify reads a key, which must be as the diary says. If a write was cut short, the read settles it for good.
+func (st *storm) verify(i int) (err error) {
+	k, key := st.address(i)
+	if st.rng.IntN(4) == 0 {
+		err = k.View(key, func(value []byte) error {
+			st.got = append(st.got[:0], value...)
+			return nil
+		})
+	} else {
+		st.got, err = k.Get(st.got[:0], key)
+	}
+	if err != nil && !errors.Is(err, kv.ErrNotFound) {
+		return err
+	}
+	entry := &st.diary.keys[i]
+	for _, id := range []uint64{entry.done.Load(), entry.begun.Load()} {
+		if id == 0 && err != nil || id != 0 && err == nil && bytes.Equal(st.got, st.value(i, id)) {
+			entry.done.Store(id)
+			entry.begun.Store(id)
+			return nil
+		}
+	}
+	return fmt.Errorf("key %s: got %d B (missing: %t), but its last write was %d B", key, len(st.got), err != nil, len(st.value(i, entry.done.Load())))
+}
+
+// add fails if the counter has lost an Add, or had one twice.
+func (st *storm) add(delta int64) error {
+	adds := &st.diary.adds
+	least, most := adds.done.Load()+delta, adds.begun.Add(delta)
+	sum, err := st.kinds[1].Add([]byte("sum of "+st.name), delta)
+	if err == nil && (sum < least || sum > most) {
+		return fmt.Errorf("%s's sum is %d, not from %d to %d", st.name, sum, least, most)
+	}
+	adds.done.Store(sum)
+	adds.begun.Store(sum)
+	return err
+}
+
+func (st *storm) verifyAll() error {
+	for i := range stormKeys {
+		if err := st.verify(i); err != nil {
+			return err
+		}
+	}
+	return st.add(0)
+}
+
+func (st *storm) step() error {
+	i := st.rng.IntN(stormKeys >> st.rng.IntN(3))
+	if err := st.verify(i); err != nil {
+		return err
+	}
+	k, key := st.address(i)
+	var id uint64
+	var err error
+	switch roll := st.rng.IntN(1000); {
+	case roll < 400:
+		return nil
+	case roll < 450:
+		return st.add(1)
+	case roll < 500:
+		return st.kinds[0].SetWithTTL(testkit.Key(i), st.buf[:2*KiB], time.Microsecond)
+	case roll < 502:
+		return st.passingKinds()
+	case roll < 600:
+		st.diary.keys[i].begun.Store(0)
+		err = k.Delete(key)
+	default:
+		id = st.rng.Uint64()>>1 + 1
+		st.diary.keys[i].begun.Store(id)
+		err = k.Set(key, st.value(i, id))
+	}
+	st.diary.keys[i].done.Store(id)
+	return err
+}
+
+// passingKinds makes the index grow, split and shrink. Dropping the first leaves holes that the second's pages move into.
+func (st *storm) passingKinds() error {
+	names := []string{st.name + "'s first", st.name + "'s second"}
+	for _, name := range names {
+		k, err := st.store.CreateKind(name, kv.KindOptions{})
+		for i, n := 0, 6000>>st.rng.IntN(4); err == nil && i < n; i++ {
+			err = k.Set(testkit.Key(i), nil)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	var err error
+	if st.rounds++; st.rounds%4 == 0 {
+		err = st.store.Check()
+	}
+	return errors.Join(err, st.store.DropKind(names[0]), st.store.DropKind(names[1]))
+}
+
+// stormRole takes a directory, a name, a seed, and a crash point with the pass to die at.
+func stormRole(args []string) error {
+	var passes atomic.Int64
+	pointNamed(args[3]).Hook = func() {
+		if passes.Add(1) >= int64(number(args[4])) {
+			_ = syscall.Kill(os.Getpid(), syscall.SIGKILL)
+			select {}
+		}
+	}
+	s, err := kv.Open(stormOptions(args[0]))
+	if err != nil {
+		return err
+	}
+	st, err := newStorm(s, args[0], args[1], uint64(number(args[2])))
+	if err != nil {
+		return err
+	}
+	fmt.Println("ready")
+	for err == nil {
+		err = st.step()
+	}
+	return err
+}
