@@ -109,6 +109,12 @@ func (d dataset) mix(goroutines int, pick draw, setsInTen int) float64 {
 	return rate
 }
 
+// team is this process's part in a benchmark that has several.
+var team struct {
+	member uint64
+	meet   func() // returns once all have called it
+}
+
 // timed returns how many steps a second the goroutines make together, after a warm-up a quarter as long.
 // Each gets its step from start. Keys are drawn beforehand, so that drawing is not timed.
 func timed(goroutines int, pick draw, start func() (step func(n, key int))) float64 {
@@ -119,13 +125,15 @@ func timed(goroutines int, pick draw, start func() (step func(n, key int))) floa
 	var wg sync.WaitGroup
 	sequences := make([][]uint32, goroutines)
 	for g := range sequences {
-		rng := rand.New(rand.NewPCG(uint64(g), 1))
+		rng := rand.New(rand.NewPCG(uint64(g)+team.member, 1))
 		sequences[g] = make([]uint32, (8<<20)/goroutines)
 		for i := range sequences[g] {
 			sequences[g][i] = uint32(pick(rng))
 		}
 	}
-	runtime.GC()
+	if runtime.GC(); team.meet != nil {
+		team.meet()
+	}
 	for _, keys := range sequences {
 		wg.Go(func() {
 			step, counted := start(), 0

@@ -23,6 +23,7 @@ var (
 	rounds   = flag.Int("rounds", 5, "rounds to take the median of")
 	duration = flag.Duration("time", 2*time.Second, "length of each timed phase")
 	dir      = flag.String("dir", os.TempDir(), "directory for the stores' files")
+	shm      = flag.String("shm", "/dev/shm", "directory for shared stores; it needs 2 GiB")
 	traces   = flag.String("traces", "", "directory with the traces, for hit-ratio")
 	profile  = flag.String("cpuprofile", "", "write a CPU profile of the last process to this file")
 	child    = flag.String("child", "", "internal: run one store here, and print its figures as JSON")
@@ -48,6 +49,7 @@ type benchmark struct {
 	name, title string
 	stores      []string // swapcache first
 	once        bool     // it is not timed, so one round will do
+	inRAM       bool     // its directory is under -shm
 	run         func(store, dir string) ([]figure, error)
 }
 
@@ -59,6 +61,11 @@ var benchmarks = []benchmark{
 	{name: "capacity", title: "64 MiB of RAM, 100 B values, disk to spare", stores: []string{"swapcache"}, once: true, run: benchCapacity},
 	{name: "hit-ratio", title: "Hit ratio in percent, RAM only", stores: []string{"swapcache", "lru", "otter", "ristretto"}, once: true, run: benchHitRatio},
 	{name: "rss", title: "Peak RSS under mixes of sizes, 64 MiB of RAM", stores: []string{"swapcache"}, once: true, run: benchRSS},
+	{name: "shared", title: "2 processes on a shared cache, beside 2 goroutines on a private one: 1M keys, 256 B", stores: []string{"swapcache", "private"}, inRAM: true, run: benchShared},
+	{name: "redis", title: "The same, beside 2 unpipelined clients of Redis on a Unix socket", stores: []string{"swapcache", "redis"}, inRAM: true, run: benchShared},
+	{name: "counter", title: "A shared counter, beside the Prometheus client's own", stores: []string{"swapcache", "prometheus"}, inRAM: true, run: benchCounter},
+	{name: "growth", title: "Time of one Set, as a kind grows to 25M keys", stores: []string{"swapcache"}, inRAM: true, run: benchGrowth},
+	{name: "repair", title: "Wait for the lock of a killed process, 256 MiB of RAM", stores: []string{"swapcache"}, inRAM: true, run: benchRepair},
 }
 
 func main() {
@@ -116,16 +123,24 @@ func compare(b benchmark) error {
 }
 
 func spawn(b benchmark, store string) (figures []figure, err error) {
-	self, err := os.Executable()
-	if err != nil {
-		return nil, err
+	parent := *dir
+	if b.inRAM {
+		parent = *shm
 	}
-	scratch, err := os.MkdirTemp(*dir, "swapcache-bench-")
+	scratch, err := os.MkdirTemp(parent, "swapcache-bench-")
 	if err != nil {
 		return nil, err
 	}
 	defer func() { err = errors.Join(err, os.RemoveAll(scratch)) }()
-	cmd := exec.Command(self, append(os.Args[1:], "-run", b.name, "-child", store, "-dir", scratch)...)
+	return runProcess(b.name, store, scratch)
+}
+
+func runProcess(benchmark, store, dir string) (figures []figure, err error) {
+	self, err := os.Executable()
+	if err != nil {
+		return nil, err
+	}
+	cmd := exec.Command(self, append(os.Args[1:], "-run", benchmark, "-child", store, "-dir", dir)...)
 	cmd.Stderr = os.Stderr
 	out, err := cmd.Output()
 	if err != nil {

@@ -1,12 +1,14 @@
 package blockstack
 
 import (
+	"iter"
+
 	"github.com/swapcache/swapcache/internal/region"
 	"github.com/swapcache/swapcache/virtmem"
 )
 
 // After a process dies, the stacks are rebuilt by mark and sweep, with nothing else going on:
-// Forget, then Keep or KeepPin for each block that is still wanted, then Restack.
+// Forget, then Keep and KeepPin for the blocks that are still wanted, then Restack.
 // A block's Dirty tag is the only truth here, and it survives even if the rebuild is cut short.
 
 func (t *Table) statesOf(s *Stack) []state {
@@ -23,8 +25,25 @@ func (t *Table) Forget() {
 	}
 }
 
-// Keep marks a block as active.
-func (t *Table) Keep(r Ref) { *t.find(r).word |= uint32(taken | state(Active)) }
+// Keep marks blocks as active. Each mark trails its prefetch, since the blocks come in no order.
+func (t *Table) Keep(refs iter.Seq[Ref]) {
+	var ring [16]*uint32
+	mark := func(word *uint32) {
+		if word != nil {
+			*word |= uint32(taken | state(Active))
+		}
+	}
+	n := 0
+	for r := range refs {
+		slot := &ring[n%len(ring)]
+		mark(*slot)
+		*slot, n = t.find(r).word, n+1
+		region.Prefetch(*slot)
+	}
+	for _, word := range ring {
+		mark(word)
+	}
+}
 
 // KeepPin gives a block one of its pins back.
 func (t *Table) KeepPin(r Ref) {

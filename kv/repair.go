@@ -48,9 +48,14 @@ func (s *Store) liveRecords(yield func(swap.Owner, swap.Loc) bool) {
 			continue
 		}
 		for e := range k.index.Entries() {
-			if loc, ok := s.home(e); ok && !yield(k.owner, loc) {
+			if e.OnDisk() && !yield(k.owner, e.Loc()) {
 				return
 			}
+		}
+	}
+	for ref := range s.heap.CleanBlocks {
+		if e := s.entry(ref); !yield(e.owner(), e.home()) {
+			return
 		}
 	}
 }

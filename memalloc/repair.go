@@ -16,9 +16,7 @@ func (h *Heap) Repair(active iter.Seq[blockstack.Ref]) {
 	h.hdr.wanted.Store(0)
 	h.blocks.Forget()
 	crash.RepairBegun.Pass()
-	for ref := range active {
-		h.blocks.Keep(ref)
-	}
+	h.blocks.Keep(active)
 	for off := range h.peers.References {
 		h.blocks.KeepPin(blockstack.Ref(off))
 	}
@@ -46,6 +44,20 @@ func (h *Heap) Repair(active iter.Seq[blockstack.Ref]) {
 	h.hdr.sweeping = 0
 	h.hdr.resident.Store(taken[Resident])
 	h.hdr.kept.Store(taken[Kept])
+}
+
+// CleanBlocks yields the Tenant's active blocks that are not dirty. Nothing may be using the Heap.
+func (h *Heap) CleanBlocks(yield func(blockstack.Ref) bool) {
+	for i := range h.tenures {
+		if h.tenures[i].load().area() == Resident {
+			continue
+		}
+		for ref := range h.blocks.Active(virtmem.Superblock(i)) {
+			if !ref.Is(blockstack.Dirty) && !yield(ref) {
+				return
+			}
+		}
+	}
 }
 
 // Check verifies the Heap and the layers under it. While the work in the background

@@ -13,13 +13,15 @@ import (
 
 // cell is a series' value where it lies. It can be kept for ever: once the series
 // is removed or the store closed, it reads as zeros and ignores updates, as the zero cell does.
+//
+// It is three words, so that it is passed in registers.
 type cell struct {
-	words  []atomic.Uint64 // the tag, then the rest
-	tag    uint64          // 0 if the series was being removed
+	head   *[3]atomic.Uint64 // the tag and two words. A histogram has more after them
+	tag    uint64            // 0 if the series was being removed
 	anchor *virtmem.Anchor
 }
 
-// word is a word's place in a cell.
+// word is a word's place in the head.
 type word int
 
 // newValue returns the bytes of a cell whose words after the tag start as given.
@@ -32,36 +34,47 @@ func newValue(words []uint64) []byte {
 	return b
 }
 
-// cellAt must be called with the value held.
-func cellAt(value []byte, anchor *virtmem.Anchor) cell {
+// series is a cell, and its words from the last of the head on.
+type series struct {
+	cell
+	tail []atomic.Uint64
+}
+
+// seriesAt must be called with the value held.
+func seriesAt(value []byte, anchor *virtmem.Anchor) series {
 	words := region.Slice[atomic.Uint64](value, 0, len(value)/8)
-	return cell{words, words[0].Load(), anchor}
+	return series{cell{(*[3]atomic.Uint64)(words), words[0].Load(), anchor}, words[2:]}
 }
 
 // retire makes every copy of c ignore updates. It must be called with the value held.
-func (c cell) retire() { c.words[0].Store(0) }
+func (c cell) retire() { c.head[0].Store(0) }
 
-// load returns a word, and whether the series is still there.
-func (c cell) load(w word) (value uint64, ok bool) {
-	if int(w) < len(c.words) {
-		value = c.words[w].Load() - c.tag
-		ok = c.words[0].Load() == c.tag
-	}
+// there reports whether the series still exists, and so did when its words were last read.
+func (c cell) there() bool {
+	ok := c.tag != 0 && c.head[0].Load() == c.tag
 	runtime.KeepAlive(c.anchor)
-	if !ok {
-		return 0, false
+	return ok
+}
+
+func (c cell) load(w word) uint64 {
+	if c.head == nil {
+		return 0
 	}
-	return value, true
+	return c.loadAt(&c.head[w])
 }
 
-func (c cell) loadFloat(w word) float64 {
-	bits, _ := c.load(w)
-	return math.Float64frombits(bits)
+func (c cell) loadAt(p *atomic.Uint64) uint64 {
+	if value := p.Load() - c.tag; c.there() {
+		return value
+	}
+	return 0
 }
 
-func (c cell) add(w word, n uint64) {
-	for int(w) < len(c.words) {
-		if old := c.words[w].Load(); c.words[0].Load() != c.tag || c.words[w].CompareAndSwap(old, old+n) {
+func (c cell) loadFloat(w word) float64 { return math.Float64frombits(c.load(w)) }
+
+func (c cell) addAt(p *atomic.Uint64, n uint64) {
+	for {
+		if old := p.Load(); c.head[0].Load() != c.tag || p.CompareAndSwap(old, old+n) {
 			break
 		}
 	}
@@ -69,9 +82,9 @@ func (c cell) add(w word, n uint64) {
 }
 
 func (c cell) update(w word, change func(float64) float64) {
-	for {
-		old, ok := c.load(w)
-		if !ok || c.words[w].CompareAndSwap(old+c.tag, math.Float64bits(change(math.Float64frombits(old)))+c.tag) {
+	for c.head != nil {
+		old := c.head[w].Load()
+		if !c.there() || c.head[w].CompareAndSwap(old, math.Float64bits(change(math.Float64frombits(old-c.tag)))+c.tag) {
 			break
 		}
 	}

@@ -53,8 +53,8 @@ func (r *Registry) Gather() ([]Family, error) {
 	}
 	var families []Family
 	for i, d := range defs {
-		if series := sum(slices.DeleteFunc(shares[i], func(s share) bool { return !living[s.process] })); len(series) > 0 {
-			families = append(families, Family{d.Desc, d.Type, series})
+		if sums := sum(slices.DeleteFunc(shares[i], func(s share) bool { return !living[s.process] })); len(sums) > 0 {
+			families = append(families, Family{d.Desc, d.Type, sums})
 		}
 	}
 	return families, nil
@@ -91,9 +91,7 @@ func (r *Registry) readAll(d definition, keys [][]byte) (shares []share, err err
 		} else if err != nil {
 			return nil, err
 		}
-		s := d.read(c)
-		// If it is there now, it was there for every word.
-		if _, there := c.load(0); there && c.tag != 0 {
+		if s := d.read(c); c.there() {
 			s.LabelValues = cutValues(keys[i][len(prefix):], len(d.Labels))
 			shares = append(shares, s)
 		}
@@ -101,18 +99,17 @@ func (r *Registry) readAll(d definition, keys [][]byte) (shares []share, err err
 	return shares, nil
 }
 
-func (d definition) read(c cell) (s share) {
+func (d definition) read(c series) (s share) {
 	switch d.Type {
 	case CounterType:
-		s.Value = Counter{c}.Value()
+		s.Value = Counter{c.cell}.Value()
 	case GaugeType:
-		s.Value = Gauge{c}.Value()
-		s.process, _ = c.load(gaugeProcess)
+		s.Value = Gauge{c.cell}.Value()
+		s.process = c.load(gaugeProcess)
 	case HistogramType:
 		var total uint64
-		for i := range word(len(d.Buckets) + 1) {
-			n, _ := c.load(firstBucket + i)
-			total += n
+		for i := range c.tail {
+			total += c.loadAt(&c.tail[i])
 			s.Counts = append(s.Counts, total)
 		}
 		s.Value = c.loadFloat(histogramSum)
@@ -121,14 +118,14 @@ func (d definition) read(c cell) (s share) {
 }
 
 // sum adds up the shares of each series.
-func sum(shares []share) (series []Series) {
+func sum(shares []share) (sums []Series) {
 	slices.SortFunc(shares, func(a, b share) int { return slices.Compare(a.LabelValues, b.LabelValues) })
 	for _, s := range shares {
-		if n := len(series); n > 0 && slices.Equal(series[n-1].LabelValues, s.LabelValues) {
-			series[n-1].Value += s.Value
+		if n := len(sums); n > 0 && slices.Equal(sums[n-1].LabelValues, s.LabelValues) {
+			sums[n-1].Value += s.Value
 		} else {
-			series = append(series, s.Series)
+			sums = append(sums, s.Series)
 		}
 	}
-	return series
+	return sums
 }

@@ -14,17 +14,21 @@ type Metric interface{ Counter | Gauge | Histogram }
 const (
 	counterWhole, counterFraction word = 1, 2
 	gaugeValue, gaugeProcess      word = 1, 2
-	histogramSum, firstBucket     word = 1, 2
+	histogramSum                  word = 1 // its buckets are the tail
 )
 
 // Counter only ever rises. What a process has added stays when it ends.
 type Counter struct{ cell cell }
 
 // Inc adds one.
-func (c Counter) Inc() { c.cell.add(counterWhole, 1) }
+func (c Counter) Inc() { c.Add(1) }
 
 // Add adds n.
-func (c Counter) Add(n uint64) { c.cell.add(counterWhole, n) }
+func (c Counter) Add(n uint64) {
+	if c.cell.head != nil {
+		c.cell.addAt(&c.cell.head[counterWhole], n)
+	}
+}
 
 // AddFloat is Add for totals such as seconds. It refuses what is negative or not finite.
 func (c Counter) AddFloat(delta float64) error {
@@ -37,8 +41,7 @@ func (c Counter) AddFloat(delta float64) error {
 
 // Value returns the total.
 func (c Counter) Value() float64 {
-	whole, _ := c.cell.load(counterWhole)
-	return float64(whole) + c.cell.loadFloat(counterFraction)
+	return float64(c.cell.load(counterWhole)) + c.cell.loadFloat(counterFraction)
 }
 
 // Gauge rises and falls. If it is PerProcess, this is the process's own share.
@@ -55,17 +58,17 @@ func (g Gauge) Value() float64 { return g.cell.loadFloat(gaugeValue) }
 
 // Histogram counts observations in buckets.
 type Histogram struct {
-	cell   cell
+	series series
 	bounds []float64
 }
 
 // Observe counts a value in the first bucket whose bound is no less, and adds it to the sum.
 // It ignores NaN, which would spoil the sum for good. A process killed in here may leave the value out of the sum.
 func (h Histogram) Observe(value float64) {
-	if math.IsNaN(value) {
+	if math.IsNaN(value) || h.series.head == nil {
 		return
 	}
 	i, _ := slices.BinarySearch(h.bounds, value)
-	h.cell.add(firstBucket+word(i), 1)
-	h.cell.addFloat(histogramSum, value)
+	h.series.addAt(&h.series.tail[i], 1)
+	h.series.addFloat(histogramSum, value)
 }

@@ -109,13 +109,13 @@ func (r *Registry) Remove(name string) error {
 	return nil
 }
 
-// find returns a series' cell, or kv.ErrNotFound.
-func (r *Registry) find(key []byte) (c cell, err error) {
+// find returns a series, or kv.ErrNotFound.
+func (r *Registry) find(key []byte) (s series, err error) {
 	err = r.kind.View(key, func(value []byte) error {
-		c = cellAt(value, r.anchor)
+		s = seriesAt(value, r.anchor)
 		return nil
 	})
-	return c, err
+	return s, err
 }
 
 // removeSeries deletes a series if it is there and should go.
@@ -127,7 +127,7 @@ func (r *Registry) removeSeries(key []byte, should func(cell) bool) error {
 		return err
 	}
 	defer ref.Release()
-	if c := cellAt(ref.Value(), r.anchor); should(c) {
+	if c := seriesAt(ref.Value(), r.anchor).cell; should(c) {
 		c.retire()
 		_, err = r.kind.CompareAndDelete(key, ref.Version()) // not one that has replaced it, and is not retired
 	}

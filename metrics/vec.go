@@ -25,7 +25,7 @@ func newVec[M Metric](r *Registry, desc Desc) (*Vec[M], error) {
 }
 
 func (v *Vec[M]) define(r *Registry, desc Desc) error {
-	t, _ := newMetric[M](cell{}, nil)
+	t, _ := newMetric[M](series{}, nil)
 	def, err := define(desc, t)
 	if err == nil {
 		err = r.register(def)
@@ -37,14 +37,14 @@ func (v *Vec[M]) define(r *Registry, desc Desc) error {
 	return nil
 }
 
-func newMetric[M Metric](c cell, bounds []float64) (t Type, m M) {
+func newMetric[M Metric](s series, bounds []float64) (t Type, m M) {
 	switch p := any(&m).(type) {
 	case *Counter:
-		t, *p = CounterType, Counter{c}
+		t, *p = CounterType, Counter{s.cell}
 	case *Gauge:
-		t, *p = GaugeType, Gauge{c}
+		t, *p = GaugeType, Gauge{s.cell}
 	case *Histogram:
-		t, *p = HistogramType, Histogram{c, bounds}
+		t, *p = HistogramType, Histogram{s, bounds}
 	}
 	return t, m
 }
@@ -52,41 +52,40 @@ func newMetric[M Metric](c cell, bounds []float64) (t Type, m M) {
 // With returns the series that has the given value for each label, and makes it if there is none.
 // Values are any UTF-8 text. On a hot path, keep the result. With an error, that ignores updates.
 func (v *Vec[M]) With(values ...string) (M, error) {
-	c, err := v.cell(values)
+	s, err := v.find(values)
 	if err != nil {
-		c, err = cell{}, fmt.Errorf("metrics: %q: %w", v.def.Name, err)
+		s, err = series{}, fmt.Errorf("metrics: %q: %w", v.def.Name, err)
 	}
-	_, m := newMetric[M](c, v.def.Buckets)
+	_, m := newMetric[M](s, v.def.Buckets)
 	return m, err
 }
 
-func (v *Vec[M]) cell(values []string) (cell, error) {
+func (v *Vec[M]) find(values []string) (series, error) {
 	if err := v.check(values); err != nil {
-		return cell{}, err
+		return series{}, err
 	}
 	var buf [256]byte
 	r := v.registry
 	key := v.key(buf[:0], values, r.self.Slot())
 	for {
-		c, err := r.find(key)
+		s, err := r.find(key)
 		switch {
-		case err == nil && v.usable(c):
-			return c, nil
+		case err == nil && v.usable(s.cell):
+			return s, nil
 		case err == nil:
 			err = r.removeSeries(key, func(c cell) bool { return !v.usable(c) })
 		case errors.Is(err, kv.ErrNotFound):
 			err = v.create(key)
 		}
 		if err != nil {
-			return cell{}, err
+			return series{}, err
 		}
 	}
 }
 
 // usable is false for a series that is half removed, or that is the share of an earlier process in the same slot.
 func (v *Vec[M]) usable(c cell) bool {
-	process, _ := c.load(gaugeProcess)
-	return c.tag != 0 && (!v.def.PerProcess || peers.ID(process) == v.registry.self)
+	return c.there() && (!v.def.PerProcess || peers.ID(c.load(gaugeProcess)) == v.registry.self)
 }
 
 func (v *Vec[M]) create(key []byte) error {

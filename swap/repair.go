@@ -17,17 +17,19 @@ type tally struct {
 func (s *Store) tallyUp(live iter.Seq2[Owner, Loc]) (tallies []tally, err error) {
 	tallies = make([]tally, s.opened())
 	for owner, loc := range live {
+		// This is parts, without its closures: there can be tens of millions of records.
 		var last *tally
-		for id, n := range s.parts(loc) {
+		id, offset := s.split(loc.position())
+		for left := loc.size(); left > 0; id, offset = segmentID(s.segments[id].next.Load()), 0 {
 			if int(id) >= len(tallies) || s.segments[id].owner != owner {
 				err = fmt.Errorf("swap: segment %d does not know owner %d's record at %d", id, owner, loc.position())
 				break
 			}
-			t := &tallies[id]
+			t, n := &tallies[id], min(left, s.segmentSize()-offset)
 			if t.live += n; last != nil {
 				last.out, t.in = loc, loc
 			}
-			last = t
+			last, left = t, left-n
 		}
 	}
 	return tallies, err

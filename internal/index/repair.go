@@ -38,14 +38,15 @@ func (p *Pool) Repair(wanted func(swap.Owner) bool) {
 
 // mend ends the changes that were begun in a tablet, and counts its slots.
 func (t *Table) mend(tab tablet) {
-	for i := range tab.buckets() {
-		if t.bucket(tab, i).load().changing() {
-			t.mendHome(tab, i)
-		}
-	}
 	count := uint32(0)
 	for i := range tab.buckets() {
-		count += uint32(slotsPerBucket - bits.OnesCount32(t.bucket(tab, i).match(0)))
+		b := t.bucket(tab, i)
+		if b.load().changing() {
+			t.mendHome(tab, i)
+			t.mend(tab) // which may have emptied a slot that has been counted
+			return
+		}
+		count += uint32(slotsPerBucket - bits.OnesCount32(b.match(0)))
 	}
 	tab.hdr.count = count
 }
