@@ -95,7 +95,7 @@ func TestAdd(t *testing.T) {
 		require.NoError(t, k.SetWithTTL([]byte("key"), []byte("99"), time.Second))
 		settle()
 		assert.EqualValues(t, 100, add(1))
-		assert.Equal(t, "100", text(t, k, "key"))
+		assert.Equal(t, "100", text(t, k))
 		now.Advance(time.Second)
 		assert.EqualValues(t, 0, add(0), "the sum kept the expiry")
 
@@ -103,7 +103,7 @@ func TestAdd(t *testing.T) {
 			require.NoError(t, k.Set([]byte("key"), []byte(value)))
 			_, err := k.Add([]byte("key"), delta)
 			require.ErrorContains(t, err, "int64")
-			assert.Equal(t, value, text(t, k, "key"))
+			assert.Equal(t, value, text(t, k))
 		}
 	})
 }
@@ -127,7 +127,7 @@ func TestAddsAndTouchesDoNotUndoEachOther(t *testing.T) {
 		now.Advance(2 * time.Second)
 	}
 	wg.Wait()
-	assert.Equal(t, "40000", text(t, k, "key"))
+	assert.Equal(t, "40000", text(t, k))
 }
 
 func TestTouch(t *testing.T) {
@@ -228,7 +228,8 @@ func TestAllWithAPrefixThenClear(t *testing.T) {
 			keys = append(keys, string(e.Key))
 		}
 		assert.ElementsMatch(t, []string{"user", "user:1", "user:2"}, keys)
-		for range k.All(nil) {
+		for _, err := range k.All(nil) {
+			require.NoError(t, err)
 			break
 		}
 		assert.Equal(t, 5, length(t, k))

@@ -79,9 +79,10 @@ func holdsAll(k *kv.Kind, from, to, size int) error {
 	return nil
 }
 
-func text(t *testing.T, k *kv.Kind, key string) string {
+// text returns the value of the key "key".
+func text(t *testing.T, k *kv.Kind) string {
 	t.Helper()
-	value, err := k.Get(nil, []byte(key))
+	value, err := k.Get(nil, []byte("key"))
 	require.NoError(t, err)
 	return string(value)
 }

@@ -206,11 +206,12 @@ func readHistory(t *testing.T, path string) (history []porcupine.Operation) {
 	defer f.Close()
 	for lines := bufio.NewScanner(f); lines.Scan(); {
 		var e event
-		if json.Unmarshal(lines.Bytes(), &e) != nil {
+		switch err := json.Unmarshal(lines.Bytes(), &e); {
+		case err != nil:
 			require.False(t, lines.Scan(), "only a kill cuts a line short")
-		} else if e.Ended == 0 {
+		case e.Ended == 0:
 			history = append(history, porcupine.Operation{Input: e, Call: e.Began, Return: math.MaxInt64})
-		} else {
+		default:
 			history[len(history)-1] = porcupine.Operation{Input: e, Call: e.Began, Return: e.Ended}
 		}
 	}

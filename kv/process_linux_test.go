@@ -121,8 +121,8 @@ func TestLockOfAStoppedProcessIsNotStolenButDeathFreesIt(t *testing.T) {
 		set := make(chan error)
 		go func() { set <- k.Set([]byte("key"), []byte("parent's")) }()
 		select {
-		case <-set:
-			t.Fatal("the lock was stolen")
+		case err := <-set:
+			t.Fatalf("the lock was stolen: %v", err)
 		case <-time.After(map[bool]time.Duration{false: 5 * time.Second, true: 200 * time.Millisecond}[dies]):
 		}
 		processes, err := s.Processes()
@@ -136,7 +136,7 @@ func TestLockOfAStoppedProcessIsNotStolenButDeathFreesIt(t *testing.T) {
 			finishAll([]*testkit.Child{holder})
 		}
 		require.NoError(t, <-set)
-		assert.Equal(t, "parent's", text(t, k, "key"))
+		assert.Equal(t, "parent's", text(t, k))
 	}
 	assert.EqualValues(t, 1, s.Stats().Repairs)
 }
@@ -306,7 +306,7 @@ func TestFourProcessesAddByCompareAndSwap(t *testing.T) {
 	k := kind(t, share(t, opts), "")
 	require.NoError(t, k.Set([]byte("key"), []byte("0")))
 	finishAll(together(t, 4, "swap", opts.Shared))
-	assert.Equal(t, "40000", text(t, k, "key"))
+	assert.Equal(t, "40000", text(t, k))
 }
 
 func TestProcessLimit(t *testing.T) {

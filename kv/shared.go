@@ -48,11 +48,12 @@ func openShared(opts *Options, base virtmem.Options) (*virtmem.Storage, error) {
 	}
 	base.Shared = shm.Options{Path: path, Mode: mode, Label: append(label, opts.Dir...), MustExist: incomplete != nil}
 	storage, err := virtmem.Open(base)
-	if errors.Is(err, fs.ErrNotExist) && incomplete != nil && opts.Memory != 0 {
+	switch absent := errors.Is(err, fs.ErrNotExist) && incomplete != nil; {
+	case absent && opts.Memory != 0:
 		return nil, incomplete
-	} else if errors.Is(err, fs.ErrNotExist) && incomplete != nil {
+	case absent:
 		return nil, fmt.Errorf("swapcache: Options.Shared: %w; making a store takes Options.Memory", err)
-	} else if err != nil {
+	case err != nil:
 		return nil, fmt.Errorf("swapcache: Options.Shared: %w", err)
 	}
 	if err := opts.adopt(storage.Label()); err != nil {

@@ -90,18 +90,19 @@ func (st *storm) verify(i int) (err error) {
 	} else {
 		st.got, err = k.Get(st.got[:0], key)
 	}
-	if err != nil && !errors.Is(err, kv.ErrNotFound) {
+	missing := errors.Is(err, kv.ErrNotFound)
+	if err != nil && !missing {
 		return err
 	}
 	entry := &st.diary.keys[i]
 	for _, id := range []uint64{entry.done.Load(), entry.begun.Load()} {
-		if id == 0 && err != nil || id != 0 && err == nil && bytes.Equal(st.got, st.value(i, id)) {
+		if id == 0 && missing || id != 0 && !missing && bytes.Equal(st.got, st.value(i, id)) {
 			entry.done.Store(id)
 			entry.begun.Store(id)
 			return nil
 		}
 	}
-	return fmt.Errorf("key %s: got %d B (missing: %t), but its last write was %d B", key, len(st.got), err != nil, len(st.value(i, entry.done.Load())))
+	return fmt.Errorf("key %s: got %d B (missing: %t), but its last write was %d B", key, len(st.got), missing, len(st.value(i, entry.done.Load())))
 }
 
 // add fails if the counter has lost an Add, or had one twice.

@@ -102,7 +102,9 @@ func TestValues(t *testing.T) {
 			for range 5000 {
 				counter.Inc()
 				counter.Add(2)
-				assert.NoError(t, counter.AddFloat(0.5))
+				if err := counter.AddFloat(0.5); err != nil {
+					t.Error(err)
+				}
 				gauge.Add(0.25)
 				for _, v := range []float64{-1, 2, 3, math.NaN()} {
 					histogram.Observe(v)

@@ -62,7 +62,7 @@ func TestWorkersShareTheCacheAndAreKilled(t *testing.T) {
 		return
 	}
 	s := runJSON(t, "", "-memory 8m -data 32m -processes 3 -kill -duration 3s")
-	assert.EqualValues(t, 3, s.Processes)
+	assert.Equal(t, 3, s.Processes)
 	assert.Positive(t, s.Kills)
 	assert.Positive(t, s.Repairs)
 	assert.Greater(t, s.Verified, size(32<<20+s.Hits*4096), "the workers verify too")

@@ -1,9 +1,10 @@
 package main
 
 import (
+	"encoding/json"
 	"errors"
+	"fmt"
 	"math"
-	"strconv"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/common/expfmt"
@@ -36,11 +37,10 @@ func printMetrics(c *call, store *kv.Store) error {
 type number float64
 
 func (n number) MarshalJSON() ([]byte, error) {
-	text := strconv.FormatFloat(float64(n), 'g', -1, 64)
 	if math.IsNaN(float64(n)) || math.IsInf(float64(n), 0) {
-		text = strconv.Quote(text)
+		return json.Marshal(fmt.Sprint(float64(n)))
 	}
-	return []byte(text), nil
+	return json.Marshal(float64(n))
 }
 
 func printMetricsJSON(c *call, registry *metrics.Registry) error {
