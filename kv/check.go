@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"github.com/swapcache/swapcache/blockstack"
+	"github.com/swapcache/swapcache/internal/crash"
 	"github.com/swapcache/swapcache/internal/index"
 )
 
@@ -47,6 +48,7 @@ func (s *Store) checkBlocks(active int) error {
 func (s *Store) checkEntries() error {
 	for k := range s.allKinds {
 		for c := range k.index.All {
+			crash.Checking.Pass()
 			if e := c.Entry(); !e.OnDisk() && !k.holdsItsEntry(c) {
 				return fmt.Errorf("kv: kind %.100q: the block at %d does not hold its slot's entry", k.name, e.Ref().Offset())
 			}

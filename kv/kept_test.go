@@ -159,3 +159,32 @@ func TestDamagedKeptEntryIsAnErrorNotAMiss(t *testing.T) {
 	setAll(t, k, 0, 2, 1000, 0)
 	require.NoError(t, holdsAll(k, 0, 2, 1000))
 }
+
+func TestLargestSwappedValueCanBeViewedWhateverStaysInRAM(t *testing.T) {
+	s := open(t, kv.Options{Memory: 8 * MiB, Disk: 128 * MiB, BufferedIO: true})
+	large, held := kindWith(t, s, "large", kv.KindOptions{Kept: true}), kindWith(t, s, "held", kv.KindOptions{Kept: true, InRAM: true})
+	cache := kind(t, s, "cache")
+	setAll(t, large, 0, 3, 2*MiB, 0)
+	for i := range 8 { // so that the kept runs are scattered
+		setAll(t, cache, 0, 170, 4*KiB+i*KiB, 0)
+		setAll(t, held, i, i+1, 300*KiB, 0)
+	}
+	setAll(t, cache, 0, 200000, 0, 0)
+	for i := range 3 {
+		require.NoError(t, large.View(testkit.Key(i), func([]byte) error { return nil }))
+	}
+}
+
+func TestValueThatCannotFitBesideKeptOnesEvictsNothing(t *testing.T) {
+	s := open(t, kv.Options{Memory: 16 * MiB, Disk: 16 * MiB, BufferedIO: true})
+	cache, kept := kind(t, s, "cache"), kindWith(t, s, "kept", kv.KindOptions{Kept: true})
+	setAll(t, kept, 0, 2950, 4000, 0)
+	setAll(t, cache, 0, 100, 4000, 0)
+	// Small values in RAM push the rest out, and need no disk.
+	scratch := kindWith(t, s, "scratch", kv.KindOptions{InRAM: true})
+	setAll(t, scratch, 0, 10000, 4000, 0)
+	setAll(t, cache, 100, 101, 4*MiB, 0)
+	setAll(t, scratch, 10000, 20000, 4000, 0)
+	assert.EqualValues(t, 1, s.Stats().Evictions.DiskFull)
+	require.NoError(t, holdsAll(cache, 0, 100, 4000))
+}

@@ -75,7 +75,7 @@ func (a *arena) audit(when string) {
 	require.NoError(a.t, err)
 	files, err := os.ReadDir(stormOptions(a.dir).Dir)
 	require.NoError(a.t, err)
-	require.Len(a.t, files, len(kinds)-1, "%s: each kind has a file, but for the one in RAM", when)
+	require.Len(a.t, files, len(kinds), "%s: the store has a file, and so has each kind but the one in RAM", when)
 }
 
 func TestKillAtRandomMoments(t *testing.T) {
@@ -141,9 +141,7 @@ func TestKillAtEveryPoint(t *testing.T) {
 				kill() // and the audit's reads are the first to meet what it left
 			}
 			a.audit(p.Name)
-			if p != crash.Paused { // which leaves nothing to repair
-				require.Greater(t, a.store.Stats().Repairs, repairs, p.Name)
-			}
+			require.Greater(t, a.store.Stats().Repairs, repairs, p.Name)
 		}
 	}
 	require.NoError(t, a.survivor.verifyAll())
@@ -159,4 +157,64 @@ func TestKillWhileMakingTheStore(t *testing.T) {
 		a.during(func() {})
 		a.audit(p.Name)
 	}
+}
+
+// dieRole takes a store, a crash point and a job for the kind called "".
+func dieRole(args []string) error {
+	s, k, err := join(args[0])
+	if err != nil {
+		return err
+	}
+	dieAt(args[1], 1)
+	if args[2] == "drop" {
+		return s.DropKind("")
+	}
+	for i := 0; err == nil; i++ {
+		err = k.Set(testkit.Key(-1-i%100), make([]byte, 100*KiB))
+	}
+	return err
+}
+
+// The frame of a record that was cut short is valid, so a scan steps over the whole of its place.
+func TestRecordCutShortHidesNoOthersFromCompaction(t *testing.T) {
+	opts := sharedOptions(t.TempDir(), 4*MiB, 64*MiB)
+	s := share(t, opts)
+	k := kindWith(t, s, "", kv.KindOptions{Kept: true})
+	const rounds, keys, size = 8, 1000, 3000
+	for round := range rounds {
+		testkit.Start(t, "die", opts.Shared, crash.RecordCut.Name, "set").Killed()
+		require.NoError(t, s.Check())
+		setAll(t, k, round*keys, (round+1)*keys, size, 0)
+	}
+	for i := 0; i < rounds*keys; i += 2 {
+		require.NoError(t, k.Delete(testkit.Key(i)))
+	}
+	setAll(t, kind(t, s, "filler"), 0, 20000, 4*KiB, 0)
+	require.Positive(t, s.Stats().Swap.BytesMoved)
+	for i := 1; i < rounds*keys; i += 2 {
+		require.NoError(t, holdsAll(k, i, i+1, size))
+	}
+}
+
+func TestHalfDroppedKindAnswersNothing(t *testing.T) {
+	opts := sharedOptions(t.TempDir(), 4*MiB, 0)
+	k := kind(t, share(t, opts), "")
+	setAll(t, k, 0, 100, 10, 0)
+	testkit.Start(t, "die", opts.Shared, crash.SlotRemoved.Name, "drop").Killed()
+	for i := range 100 {
+		require.ErrorIs(t, holdsAll(k, i, i+1, 10), kv.ErrDropped)
+	}
+}
+
+func TestThousandsOfWaitersAreAbandonedTogether(t *testing.T) {
+	opts := sharedOptions(t.TempDir(), 4*MiB, 0)
+	s := share(t, opts)
+	k := kind(t, s, "")
+	testkit.Start(t, "die", opts.Shared, crash.Withdrawn.Name, "set").Killed()
+	var wg sync.WaitGroup
+	for i := range testkit.Steps(3000) {
+		wg.Go(func() { assert.NoError(t, k.Set(testkit.Key(i), make([]byte, 20*KiB))) })
+	}
+	wg.Wait()
+	assert.EqualValues(t, 1, s.Stats().Repairs)
 }

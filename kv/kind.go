@@ -24,7 +24,7 @@ type Kind struct {
 	overwrites bool
 }
 
-func (k *Kind) dropped() bool { return k.row.life.Load() != k.index.Life() }
+func (k *Kind) dropped() bool { return !k.index.Listed() }
 
 // Len returns the number of entries in both tiers. One that has expired counts until it is met or swept.
 func (k *Kind) Len() (n int64, err error) {

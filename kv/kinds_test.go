@@ -226,3 +226,34 @@ func TestDiskLimitHoldsAsKindsTakeOverFromEachOther(t *testing.T) {
 	assert.LessOrEqual(t, max(most.Load(), diskUsed(t, dir)), int64(disk))
 	assert.Greater(t, s.Stats().Disk.Live, int64(disk*3/4))
 }
+
+func TestManySmallQuotasTakeOverwritesAndLoseNothing(t *testing.T) {
+	dir, rng := t.TempDir(), testkit.Rand(t)
+	s := open(t, kv.Options{Memory: 4 * MiB, Dir: dir, Disk: 256 * MiB, BufferedIO: true})
+	const keys, size = 300, 2000
+	kinds := make([]*kv.Kind, 24)
+	for i := range kinds {
+		kinds[i] = kindWith(t, s, fmt.Sprint(i), kv.KindOptions{Kept: i%2 == 0, DiskQuota: MiB})
+		setAll(t, kinds[i], 0, keys, size, 0)
+	}
+	for range 10 * keys * len(kinds) { // enough to go through a whole segment
+		i := rng.IntN(keys)
+		setAll(t, kinds[rng.IntN(len(kinds))], i, i+1, size, 0)
+	}
+	for _, k := range kinds {
+		require.NoError(t, holdsAll(k, 0, keys, size))
+	}
+	require.NoError(t, s.Check())
+	assert.LessOrEqual(t, slices.Max(fileSizes(t, dir)), int64(MiB))
+}
+
+func TestKindsWorkWithoutHolePunchingWhileThereIsRoom(t *testing.T) {
+	fs := new(testkit.FS)
+	fs.Fail(testkit.Punch, syscall.EOPNOTSUPP)
+	s := open(t, kv.Options{Memory: 4 * MiB, Disk: 128 * MiB, BufferedIO: true, Seams: seam.Set{FS: fs}})
+	first, second := kind(t, s, "first"), kind(t, s, "second")
+	setAll(t, first, 0, 4000, 4000, 0)
+	require.NoError(t, first.Clear())
+	setAll(t, second, 0, 4000, 4000, 0)
+	require.NoError(t, holdsAll(second, 0, 4000, 4000))
+}

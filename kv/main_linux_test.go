@@ -1,8 +1,11 @@
 package kv_test
 
 import (
+	"os"
 	"path/filepath"
 	"strconv"
+	"sync/atomic"
+	"syscall"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -16,7 +19,7 @@ import (
 func TestMain(m *testing.M) {
 	testkit.Roles{
 		"storm": stormRole, "history": historyRole, "create": createRole, "hold lock": holdLockRole, "hold ref": holdRefRole,
-		"read": readRole, "swap": swapRole, "idle": idleRole, "many kinds": manyKindsRole,
+		"read": readRole, "swap": swapRole, "idle": idleRole, "die": dieRole, "many kinds": manyKindsRole,
 	}.Main(m)
 }
 
@@ -59,11 +62,17 @@ func number(arg string) int {
 	return n
 }
 
-func pointNamed(name string) *crash.Point {
+// dieAt makes this process kill itself when it passes a crash point for the nth time.
+func dieAt(name string, n int) {
+	var passes atomic.Int64
 	for _, p := range crash.Points {
 		if p.Name == name {
-			return p
+			p.Hook = func() {
+				if passes.Add(1) >= int64(n) {
+					_ = syscall.Kill(os.Getpid(), syscall.SIGKILL)
+					select {}
+				}
+			}
 		}
 	}
-	return new(crash.Point)
 }

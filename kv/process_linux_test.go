@@ -376,6 +376,6 @@ func TestThousandKindsUnderALimitOf256Files(t *testing.T) {
 	for _, k := range kinds {
 		require.NoError(t, s.DropKind(k.Name))
 	}
-	assert.Zero(t, diskUsed(t, opts.Dir))
+	assert.Len(t, fileSizes(t, opts.Dir), 1, "only the store's claim is left")
 	assert.Less(t, s.Stats().Memory.Index, int64(256*KiB))
 }

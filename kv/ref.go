@@ -86,7 +86,7 @@ func (k *Kind) hold(key []byte) (hold, error) {
 		var where counter
 		h.block, where, err = k.pinValue(key)
 		if k.count(where); err == nil {
-			h.claim, err = s.claim(h.block)
+			h.claim, err = s.claim(h.block, k.inPlace)
 		}
 		return err
 	})
@@ -100,11 +100,11 @@ func (k *Kind) hold(key []byte) (hold, error) {
 }
 
 // claim makes a pin one that outlives repairs, or else drops it.
-func (s *Store) claim(block blockstack.Ref) (claim peers.Claim, err error) {
+func (s *Store) claim(block blockstack.Ref, brief bool) (claim peers.Claim, err error) {
 	var ok bool
 	if s.blocks.Pins(block) > maxRefs {
 		err = fmt.Errorf("swapcache: %w: the entry has %d references; release some", ErrFull, maxRefs)
-	} else if claim, ok = s.peers.Hold(block.Offset()); ok {
+	} else if claim, ok = s.peers.Hold(block.Offset(), brief); ok {
 		return claim, nil
 	} else {
 		s.peers.Poll()

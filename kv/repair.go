@@ -9,10 +9,10 @@ import (
 // Meanwhile only readers without locks are at work, in any process.
 func (s *Store) repair() {
 	s.hdr.root.Reset()
-	s.pool.Repair(s.listed)
+	s.pool.Repair()
 	s.heap.Repair(s.activeBlocks)
 	if s.disk != nil {
-		s.disk.Repair(s.liveRecords, s.listed)
+		s.disk.Repair(s.liveRecords, s.pool.Listed)
 	}
 	s.hdr.kept.disk.Store(0)
 	s.hdr.kept.ram.Store(0)

@@ -37,9 +37,9 @@ type KindInfo struct {
 }
 
 // kindRow is a kind's row in the root table. Its number is the kind's owner, in the index and on disk.
+// Listing its table is what makes the kind, and unlisting it drops it.
 type kindRow struct {
-	life    atomic.Uint64 // of its table. Setting it makes the kind, and clearing it drops it
-	onDisk  atomic.Int64  // its share of header.kept.disk
+	onDisk  atomic.Int64 // its share of header.kept.disk
 	name    blockstack.Ref
 	opts    KindOptions
 	nameLen uint16
@@ -48,8 +48,6 @@ type kindRow struct {
 
 // maxKinds keeps the root table, and the layers' rows for each owner, to about 1% of memory or less.
 func maxKinds(memory int64) int { return int(min((memory-3<<20)/(12<<10), swap.MaxOwners)) }
-
-func (s *Store) listed(owner swap.Owner) bool { return s.rows[owner].life.Load() != 0 }
 
 func (s *Store) nameOf(row *kindRow) []byte { return s.mem.Bytes(row.name.Offset(), int(row.nameLen)) }
 
@@ -70,7 +68,7 @@ func (s *Store) kindOf(owner swap.Owner) *Kind {
 // allKinds yields those that are listed. The root table must not change meanwhile.
 func (s *Store) allKinds(yield func(*Kind) bool) {
 	for owner := range swap.Owner(len(s.rows)) {
-		if s.listed(owner) && !yield(s.kindOf(owner)) {
+		if s.pool.Listed(owner) && !yield(s.kindOf(owner)) {
 			return
 		}
 	}
@@ -78,7 +76,7 @@ func (s *Store) allKinds(yield func(*Kind) bool) {
 
 func (s *Store) lookUp(name string, inPlace bool) (*Kind, error) {
 	for owner := range swap.Owner(len(s.rows)) {
-		if row := &s.rows[owner]; s.listed(owner) && row.inPlace == inPlace && string(s.nameOf(row)) == name {
+		if row := &s.rows[owner]; s.pool.Listed(owner) && row.inPlace == inPlace && string(s.nameOf(row)) == name {
 			return s.kindOf(owner), nil
 		}
 	}
@@ -179,7 +177,7 @@ func (s *Store) addKind(name string, opts KindOptions, inPlace bool) (*Kind, err
 		return nil, err
 	}
 	owner := swap.Owner(0)
-	for ; s.listed(owner); owner++ {
+	for ; s.pool.Listed(owner); owner++ {
 		if int(owner)+1 == len(s.rows) {
 			return nil, fmt.Errorf("%w: this store holds at most %d kinds, and one with 16 MiB of Memory or more holds %d",
 				ErrFull, len(s.rows), swap.MaxOwners)
@@ -208,7 +206,7 @@ func (s *Store) addKind(name string, opts KindOptions, inPlace bool) (*Kind, err
 		return nil, err
 	}
 	crash.KindBuilt.Pass()
-	row.life.Store(table.Life())
+	table.List(true)
 	return s.kindOf(owner), nil
 }
 
@@ -223,7 +221,7 @@ func (s *Store) DropKind(name string) error {
 		if err != nil {
 			return err
 		}
-		k.row.life.Store(0)
+		k.index.List(false)
 		begun = true
 		k.clear()
 		crash.KindEmptied.Pass()

@@ -39,7 +39,7 @@ func (q *search) unlock() { q.cursor.Unlock() }
 func (q *search) candidate(key []byte) (index.Entry, bool) {
 	s := q.kind.store
 	q.lock()
-	if q.blocked != nil {
+	if q.obstacle() != nil {
 		return 0, false
 	}
 	swapped := false

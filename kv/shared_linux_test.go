@@ -10,9 +10,12 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/swapcache/swapcache/internal/crash"
 	"github.com/swapcache/swapcache/internal/testkit"
+	"github.com/swapcache/swapcache/internal/vfs"
 	"github.com/swapcache/swapcache/internal/vm"
 	"github.com/swapcache/swapcache/kv"
+	"github.com/swapcache/swapcache/metrics"
 )
 
 // made returns the options of a store that has been filled past its RAM, and closed.
@@ -208,7 +211,8 @@ func TestDropFreesTheDiskThoughOthersHaveTheFileOpen(t *testing.T) {
 }
 
 func TestReferenceTableIsALimitWithAClearError(t *testing.T) {
-	k := kind(t, share(t, sharedOptions(t.TempDir(), 4*MiB, 0)), "")
+	s := share(t, sharedOptions(t.TempDir(), 4*MiB, 0))
+	k := kind(t, s, "")
 	setAll(t, k, 0, 1, 10, 0)
 	for range 4096 {
 		ref, err := k.Acquire(testkit.Key(0))
@@ -218,6 +222,12 @@ func TestReferenceTableIsALimitWithAClearError(t *testing.T) {
 	_, err := k.Acquire(testkit.Key(0))
 	require.ErrorIs(t, err, kv.ErrFull)
 	require.ErrorContains(t, err, "4096 references")
+	registry, err := metrics.New(s)
+	require.NoError(t, err)
+	var m struct {
+		Count metrics.Counter `metric:"count"`
+	}
+	require.NoError(t, registry.Declare(&m), "the metrics have references of their own")
 	require.NoError(t, holdsAll(k, 0, 1, 10))
 }
 
@@ -256,4 +266,55 @@ func TestModelInASharedStore(t *testing.T) {
 			t.Run(sc.name, sc.run)
 		}
 	}
+}
+
+func TestCopyOfAStoreCannotHarmTheOriginal(t *testing.T) {
+	opts := made(t)
+	content, err := os.ReadFile(opts.Shared)
+	require.NoError(t, err)
+	duplicate := kv.Options{Shared: opts.Shared + ".bak"}
+	require.NoError(t, os.WriteFile(duplicate.Shared, content, 0o600))
+	refuses(t, duplicate, "a copy of a store")
+	require.NoError(t, kv.Remove(duplicate.Shared))
+	require.NoError(t, holdsAll(kind(t, share(t, opts), ""), 0, 2000, 4*KiB))
+
+	require.NoError(t, os.WriteFile(duplicate.Shared, content[:100], 0o600))
+	require.NoError(t, kv.Remove(duplicate.Shared))
+}
+
+func TestStoreWithNoKindsStillHasItsDir(t *testing.T) {
+	first := sharedOptions(t.TempDir(), 4*MiB, 8*MiB)
+	second := first
+	second.Shared += "2"
+	s, err := kv.Open(first)
+	require.NoError(t, err)
+	require.NoError(t, s.Close())
+	_, err = kv.Open(second)
+	require.ErrorContains(t, err, "belongs to the shared store")
+
+	require.NoError(t, os.RemoveAll(first.Dir))
+	share(t, second)
+	refuses(t, first, "has gone to the shared store "+second.Shared)
+}
+
+type readOnly struct{ vfs.System }
+
+func (readOnly) Create(string, fs.FileMode) (vfs.File, error) { return nil, fs.ErrPermission }
+
+func TestUnwritableDirLeavesNoStore(t *testing.T) {
+	opts := sharedOptions(t.TempDir(), 4*MiB, 8*MiB)
+	opts.Seams.FS = readOnly{}
+	_, err := kv.Open(opts)
+	require.ErrorIs(t, err, fs.ErrPermission)
+	assert.NoFileExists(t, opts.Shared)
+}
+
+func TestPanicInCheckHoldsNobodyUp(t *testing.T) {
+	opts := made(t)
+	s := share(t, opts)
+	crash.Checking.Hook = func() { panic("out of range") }
+	err := s.Check()
+	crash.Checking.Hook = nil
+	require.ErrorContains(t, err, "too damaged")
+	setAll(t, kind(t, share(t, opts), ""), 0, 2000, 4*KiB, 0)
 }

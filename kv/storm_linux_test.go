@@ -9,7 +9,6 @@ import (
 	"path/filepath"
 	"strconv"
 	"sync/atomic"
-	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -23,7 +22,7 @@ import (
 // It writes what it is about to do, and what it has done, in a file of its own that outlives it.
 type storm struct {
 	store  *kv.Store
-	kinds  [3]*kv.Kind
+	kinds  [4]*kv.Kind
 	name   string
 	diary  *diary
 	rng    *rand.Rand
@@ -32,7 +31,7 @@ type storm struct {
 	rounds int
 }
 
-const stormKeys = 900
+const stormKeys = 1200
 
 type diary struct {
 	keys [stormKeys]struct{ done, begun atomic.Uint64 } // the id of the value, or 0 for none
@@ -43,7 +42,7 @@ func stormOptions(dir string) kv.Options { return sharedOptions(dir, 6*MiB, 36*M
 
 func newStorm(s *kv.Store, dir, name string, seed uint64) (*storm, error) {
 	st := &storm{store: s, name: name, rng: rand.New(rand.NewPCG(seed, 0)), buf: make([]byte, 400*KiB)}
-	for i, opts := range []kv.KindOptions{{}, {Kept: true}, {Kept: true, InRAM: true}} {
+	for i, opts := range []kv.KindOptions{{}, {Kept: true}, {Kept: true, InRAM: true}, {Kept: true, DiskQuota: 2 * MiB}} {
 		var err error
 		if st.kinds[i], err = s.CreateKind(fmt.Sprint(opts), opts); err != nil {
 			return nil, err
@@ -66,14 +65,17 @@ func newStorm(s *kv.Store, dir, name string, seed uint64) (*storm, error) {
 }
 
 func (st *storm) address(i int) (*kv.Kind, []byte) {
-	return st.kinds[i%3], strconv.AppendInt([]byte(st.name), int64(i), 10)
+	return st.kinds[i%4], strconv.AppendInt([]byte(st.name), int64(i), 10)
 }
 
 func (st *storm) value(i int, id uint64) []byte {
 	limit := 16 * KiB
-	if i%3 == 2 {
+	switch {
+	case i%4 == 2:
 		limit = 300
-	} else if i < 9 {
+	case i%4 == 3:
+		limit = 3 * KiB
+	case i < 12:
 		limit = len(st.buf)
 	}
 	return testkit.Fill(st.buf[:id%uint64(limit)], int(id))
@@ -177,13 +179,7 @@ func (st *storm) passingKinds() error {
 
 // stormRole takes a directory, a name, a seed, and a crash point with the pass to die at.
 func stormRole(args []string) error {
-	var passes atomic.Int64
-	pointNamed(args[3]).Hook = func() {
-		if passes.Add(1) >= int64(number(args[4])) {
-			_ = syscall.Kill(os.Getpid(), syscall.SIGKILL)
-			select {}
-		}
-	}
+	dieAt(args[3], number(args[4]))
 	s, err := kv.Open(stormOptions(args[0]))
 	if err != nil {
 		return err

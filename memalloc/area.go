@@ -33,11 +33,40 @@ func (h *Heap) swappable() int { return max(h.storage.Len()-h.staying(), 1) }
 
 // admits reports whether a run for area can be had by evicting or swapping.
 func (h *Heap) admits(area Area, runLen int) bool {
-	limit := h.storage.Len() - h.spare
-	if area <= Kept {
-		limit -= h.spare
+	switch {
+	case area > Kept:
+		return h.staying()+runLen <= h.storage.Len()-h.spare
+	case area == Resident && int(h.hdr.resident.Load())+runLen > h.maxResident():
+		return false
 	}
-	return h.staying()+runLen <= limit && (area != Resident || int(h.hdr.resident.Load())+runLen <= h.maxResident())
+	return h.staying()+runLen <= h.maxStaying()
+}
+
+// maxStaying leaves, if there is a disk, the room to read the largest block back from it.
+func (h *Heap) maxStaying() int {
+	if h.opts.Swap != nil {
+		return h.maxResident()
+	}
+	return h.storage.Len() - 2*h.spare
+}
+
+// ceiling returns the superblock that a run for area must end by. What cannot be
+// counted on to move stays out of the top, which is for the largest run.
+func (h *Heap) ceiling(area Area, runLen int) int {
+	if area == Resident || area == Kept && runLen > 1 && h.opts.Swap != nil {
+		return h.maxResident()
+	}
+	return h.storage.Len()
+}
+
+// take is the Storage's Take, within the ceiling of a Kept run.
+func (h *Heap) take(area Area, n, spare int) (virtmem.Run, bool) {
+	run, ok := h.storage.Take(n, spare)
+	if ok && area == Kept && int(run.End()) > h.ceiling(area, n) {
+		h.storage.Release(run)
+		return virtmem.Run{}, false
+	}
+	return run, ok
 }
 
 // ResidentLimit returns the most bytes of superblocks that Resident blocks can have.
@@ -51,13 +80,9 @@ func (h *Heap) maxResident() int {
 }
 
 // KeptLimit returns what the Cost of all Kept blocks should stay under, which is for the Tenant to
-// see to. It leaves room to replace a block, and with a disk also to read the largest one back.
+// see to. It leaves room for partly filled superblocks, and to replace a block that is not too large.
 func (h *Heap) KeptLimit() int64 {
-	limit := h.storage.Len() - 2*h.spare
-	if h.opts.Swap != nil {
-		limit = h.maxResident()
-	}
-	limit -= int(h.hdr.resident.Load()) + max(h.storage.Len()/16, 8)
+	limit := h.maxStaying() - int(h.hdr.resident.Load()) - max(h.storage.Len()/16, 8)
 	return int64(limit) * int64(h.storage.SuperblockSize())
 }
 

@@ -34,8 +34,7 @@ func (h *Heap) allocByClearing(size int, area Area, runLen int) (blockstack.Ref,
 }
 
 // cheapestStretch returns the n adjacent superblocks with the least in them to move.
-// For Resident blocks it takes the lowest that displaces no run, and never one from the top,
-// which is kept for the largest run.
+// For Resident blocks it takes the lowest that displaces no run.
 func (e *Eviction) cheapestStretch(n int, area Area) (best virtmem.Run, ok bool) {
 	costs := e.costs
 	for i := 0; i < len(costs); {
@@ -48,9 +47,7 @@ func (e *Eviction) cheapestStretch(n int, area Area) (best virtmem.Run, ok bool)
 			costs[i] = cost
 		}
 	}
-	if area == Resident {
-		costs = costs[:e.heap.maxResident()]
-	}
+	costs = costs[:e.heap.ceiling(area, n)]
 	sum, least := uint64(0), uint64(immovable)
 	for i, cost := range costs {
 		if sum += uint64(cost); i >= n {

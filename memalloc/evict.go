@@ -113,7 +113,7 @@ func (e *Eviction) move(ref blockstack.Ref, area Area, stamp blockstack.Stamp) (
 	old := h.blocks.Bytes(ref)
 	m := h.manager(len(old), area)
 	moved, ok := h.growFrom(m, len(old), area, stamp, func(n int) (virtmem.Run, bool) {
-		run, ok := h.storage.Take(n, 0)
+		run, ok := h.take(area, n, 0)
 		e.gain -= int(run.Len)
 		return run, ok
 	})

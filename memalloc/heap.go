@@ -40,6 +40,8 @@ type heapHeader struct {
 	resident, kept atomic.Int32       // superblocks
 	sweeping       virtmem.Superblock // 1 + the one whose alarm is cleared for a sweep, or 0; guarded by duty
 
+	shift shift
+
 	written, writtenBytes, clean atomic.Int64 // blocks swapped out
 }
 
@@ -194,7 +196,7 @@ func (h *Heap) errFull(size int, why string) error {
 
 // grow allocates for a caller, from the lowest free run if need be.
 func (h *Heap) grow(m *blockmgr.Manager, size int, area Area, spare int) (blockstack.Ref, bool) {
-	return h.growFor(m, size, area, func(n int) (virtmem.Run, bool) { return h.storage.Take(n, spare) })
+	return h.growFor(m, size, area, func(n int) (virtmem.Run, bool) { return h.take(area, n, spare) })
 }
 
 // growFor is growFrom for a caller's new block, which the clock counts.

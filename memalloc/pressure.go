@@ -43,6 +43,9 @@ func (h *Heap) allocUnderPressure(size int, area Area, patience time.Duration) (
 			if writeErr != nil {
 				return 0, fmt.Errorf("%w: %w", h.errFull(size, "what is in the way cannot be swapped"), writeErr)
 			}
+			if h.hdr.kept.Load() > 0 {
+				return 0, h.errFull(size, "large kept entries with nowhere to move to, or blocks that are being read, are in the way")
+			}
 			return 0, h.errFull(size, "blocks that are being read or written are in the way")
 		}
 		time.Sleep(time.Duration(min(tries*tries, 100)) * 100 * time.Microsecond)

@@ -13,6 +13,7 @@ import (
 // that it is given, and those that living processes have references to. Nothing may be using the Heap.
 func (h *Heap) Repair(active iter.Seq[blockstack.Ref]) {
 	h.hdr.duty.Reset()
+	h.hdr.shift.working.Reset()
 	h.hdr.wanted.Store(0)
 	h.blocks.Forget()
 	crash.RepairBegun.Pass()

@@ -4,6 +4,7 @@ import (
 	"sync"
 
 	"github.com/swapcache/swapcache/blockstack"
+	"github.com/swapcache/swapcache/internal/lock"
 )
 
 // swapper writes superblocks out ahead of need, so that writers seldom wait for the disk.
@@ -15,9 +16,13 @@ type swapper struct {
 	quit      chan struct{}
 	done      chan struct{}
 
-	mu      sync.Mutex
-	turned  sync.Cond // a turn has ended
-	running bool
+	listening sync.Mutex // goroutines take turns to wait for the shift's next turn
+}
+
+// shift is the state, in the region, that the swappers of all processes share. One works at a time.
+type shift struct {
+	working lock.Mutex
+	turned  lock.Event // a turn, or the shift, has ended
 }
 
 func startSwapper(h *Heap) *swapper {
@@ -27,7 +32,6 @@ func startSwapper(h *Heap) *swapper {
 		heap: h, batch: batch, low: low, high: low + batch,
 		wake: make(chan struct{}, 1), quit: make(chan struct{}), done: make(chan struct{}),
 	}
-	s.turned.L = &s.mu
 	go s.run()
 	return s
 }
@@ -55,12 +59,15 @@ func (s *swapper) run() {
 	}
 }
 
-// work says that it is running only while inside Do: a repair waits for the writers that wait for it.
 func (s *swapper) work() {
-	defer s.announce(false)
-	s.announce(true)
+	shift := &s.heap.hdr.shift
+	if !shift.working.TryLock() {
+		return
+	}
+	defer shift.turned.Signal()
+	defer shift.working.Unlock()
 	for s.turn() {
-		s.announce(true)
+		shift.turned.Signal()
 	}
 }
 
@@ -77,13 +84,6 @@ func (s *swapper) turn() bool {
 	}
 }
 
-func (s *swapper) announce(running bool) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.running = running
-	s.turned.Broadcast()
-}
-
 // await allocates from what the swapper frees in its next few turns. A caller
 // that queued for the duty instead would hold the swapper up, and write small batches.
 func (s *swapper) await(size int, area Area) (blockstack.Ref, bool) {
@@ -91,17 +91,22 @@ func (s *swapper) await(size int, area Area) (blockstack.Ref, bool) {
 		return 0, false
 	}
 	for range 4 {
-		s.mu.Lock()
-		running := s.running
+		shift := &s.heap.hdr.shift
+		turns, running := shift.turned.Count(), shift.working.Held()
 		if running && s.heap.storage.Free() < s.low {
-			s.turned.Wait()
+			s.listen(turns)
 		}
-		s.mu.Unlock()
 		if ref, ok := s.heap.TryAlloc(size, area); ok || !running {
 			return ref, ok
 		}
 	}
 	return 0, false
+}
+
+func (s *swapper) listen(turns uint32) {
+	s.listening.Lock()
+	defer s.listening.Unlock()
+	s.heap.hdr.shift.turned.Wait(s.heap.peers, turns)
 }
 
 func (s *swapper) stop() {

@@ -46,8 +46,15 @@ func seriesAt(value []byte, anchor *virtmem.Anchor) series {
 	return series{cell{(*[3]atomic.Uint64)(words), words[0].Load(), anchor}, words[2:]}
 }
 
-// retire makes every copy of c ignore updates. It must be called with the value held.
-func (c cell) retire() { c.head[0].Store(0) }
+// retire makes every copy of s ignore updates. It must be called with the value held.
+// An update may have stalled after its look at the tag, so no word may be left for it to match, even in part.
+func (s series) retire() {
+	s.head[0].Store(0)
+	s.head[1].Store(rand.Uint64())
+	for i := range s.tail {
+		s.tail[i].Store(rand.Uint64())
+	}
+}
 
 // there reports whether the series still exists, and so did when its words were last read.
 func (c cell) there() bool {

@@ -62,6 +62,8 @@ func define(desc Desc, t Type) (definition, error) {
 	switch {
 	case !metricName.MatchString(d.Name):
 		return d, errors.New("the Name must be letters, digits, _ and :, and not start with a digit")
+	case strings.HasPrefix(d.Name, "swapcache_"):
+		return d, errors.New("names that start with swapcache_ are for the store's statistics")
 	case !utf8.ValidString(d.Help):
 		return d, errors.New("the Help is not UTF-8")
 	case d.PerProcess && t != GaugeType:

@@ -6,7 +6,7 @@
 //	| tag | word | word | ... |
 //
 // An update takes no lock and no reference, so a process that is killed leaves nothing
-// to clear up. What makes that safe is the tag, a random number that is cleared before the
-// entry is freed, and that is added to every word. An update checks the tag and then
+// to clear up. What makes that safe is the tag, a random number that is added to every word.
+// Before an entry is freed its tag is cleared and its words are scrambled. An update checks the tag and then
 // compares and swaps its word, and so cannot land in memory that has gone to another use.
 package metrics

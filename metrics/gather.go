@@ -43,13 +43,9 @@ func (r *Registry) Gather() ([]Family, error) {
 		}
 	}
 	// Asked last, so that a process which has only just joined is not taken for dead.
-	processes, err := r.store.Processes()
+	living, err := r.living()
 	if err != nil {
 		return nil, err
-	}
-	living := map[uint64]bool{0: true}
-	for _, p := range processes {
-		living[p.ID] = true
 	}
 	var families []Family
 	for i, d := range defs {

@@ -1,6 +1,7 @@
 package metrics_test
 
 import (
+	"errors"
 	"fmt"
 	"log"
 	"math"
@@ -145,6 +146,7 @@ func TestBadDefinitions(t *testing.T) {
 	must(r.Gauge(metrics.Desc{Name: "g_sum"}))
 	for cause, desc := range map[string]metrics.Desc{
 		"the Name must":          {Name: "1x"},
+		"for the store's":        {Name: "swapcache_entries"},
 		"not UTF-8":              {Name: "x", Help: "\xff"},
 		"only a gauge":           {Name: "x", PerProcess: true},
 		"finite and rising":      {Name: "x", Buckets: []float64{1, 1}},
@@ -306,5 +308,17 @@ func TestUpdatesDuringAndAfterCloseAreHarmless(t *testing.T) {
 		runtime.GC()
 		counter.Inc()
 		assert.Zero(t, counter.Value())
+	}
+}
+
+func TestRacingDefinitionsNeverClash(t *testing.T) {
+	_, r := open(t, kv.Options{})
+	for i := range 300 {
+		var errs [2]error
+		var wg sync.WaitGroup
+		wg.Go(func() { _, errs[0] = r.Histogram(metrics.Desc{Name: fmt.Sprint("x", i)}) })
+		wg.Go(func() { _, errs[1] = r.Counter(metrics.Desc{Name: fmt.Sprint("x", i, "_count")}) })
+		wg.Wait()
+		require.Error(t, errors.Join(errs[:]...))
 	}
 }

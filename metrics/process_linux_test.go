@@ -74,3 +74,17 @@ func TestShortLivedWorkersLeaveOnlyTheirCounts(t *testing.T) {
 	assert.LessOrEqual(t, s.Stats().Entries, first.Entries+1)
 	assert.Equal(t, first.Memory, s.Stats().Memory)
 }
+
+func TestSharesOfThoseWhoHaveLeftAreReclaimed(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "store")
+	s, r := open(t, kv.Options{Shared: path})
+	desc := metrics.Desc{Name: "busy", Labels: []string{"worker"}, PerProcess: true}
+	must(must(r.Gauge(desc)).With("parent")).Set(1)
+	for worker := range 100 {
+		theirs := must(kv.Open(kv.Options{Shared: path}))
+		must(must(must(metrics.New(theirs)).Gauge(desc)).With(fmt.Sprint(worker))).Set(1)
+		require.NoError(t, theirs.Close())
+	}
+	assert.EqualValues(t, 3, s.Stats().Entries, "the family, the parent's share and the last worker's")
+	assert.Equal(t, map[string]float64{"busy|parent": 1}, gathered(t, r))
+}

@@ -72,9 +72,16 @@ func (r *Registry) register(d definition) error {
 		if err != nil {
 			return err
 		}
-		if stored, err := r.kind.SetIfAbsent(familyKey(d.Name), value, 0); stored || err != nil {
+		if stored, err := r.kind.SetIfAbsent(familyKey(d.Name), value, 0); err != nil {
 			return err
+		} else if !stored {
+			continue
 		}
+		// The other name may have been taken at the same moment.
+		if err := r.checkSuffixes(d); err != nil {
+			return errors.Join(err, r.Remove(d.Name))
+		}
+		return nil
 	}
 }
 
@@ -95,12 +102,44 @@ func (r *Registry) checkSuffixes(d definition) error {
 
 // Remove deletes a family with all its series, if it is there, so that its name can be defined anew.
 func (r *Registry) Remove(name string) error {
-	if err := r.kind.Delete(familyKey(name)); err != nil {
+	// The series go first, in case this process is killed, and again last, in case another is making one.
+	all := func(cell) bool { return true }
+	return errors.Join(r.removeAll(allSeriesOf(name), all), r.kind.Delete(familyKey(name)), r.removeAll(allSeriesOf(name), all))
+}
+
+// sweep removes the shares of a PerProcess gauge that belong to processes which have ended.
+func (r *Registry) sweep(d definition) error {
+	living, err := r.living()
+	if err != nil {
 		return err
 	}
-	for e, err := range r.kind.All(allSeriesOf(name)) {
+	return r.removeAll(d.seriesPrefix(), func(c cell) bool {
+		process := c.load(gaugeProcess)
+		if !living[process] {
+			// It may have joined since. With an error, nothing more can be removed anyway.
+			if now, err := r.living(); err == nil {
+				living = now
+			}
+		}
+		return !living[process]
+	})
+}
+
+// living returns the IDs of the processes that have the store open, and 0, which is that of what they all share.
+func (r *Registry) living() (map[uint64]bool, error) {
+	processes, err := r.store.Processes()
+	living := map[uint64]bool{0: true}
+	for _, p := range processes {
+		living[p.ID] = true
+	}
+	return living, err
+}
+
+// removeAll is removeSeries for each key with a prefix.
+func (r *Registry) removeAll(prefix []byte, should func(cell) bool) error {
+	for e, err := range r.kind.All(prefix) {
 		if err == nil {
-			err = r.removeSeries(e.Key, func(cell) bool { return true })
+			err = r.removeSeries(e.Key, should)
 		}
 		if err != nil {
 			return err
@@ -127,8 +166,8 @@ func (r *Registry) removeSeries(key []byte, should func(cell) bool) error {
 		return err
 	}
 	defer ref.Release()
-	if c := seriesAt(ref.Value(), r.anchor).cell; should(c) {
-		c.retire()
+	if s := seriesAt(ref.Value(), r.anchor); should(s.cell) {
+		s.retire()
 		_, err = r.kind.CompareAndDelete(key, ref.Version()) // not one that has replaced it, and is not retired
 	}
 	return err

@@ -30,6 +30,10 @@ func (v *Vec[M]) define(r *Registry, desc Desc) error {
 	if err == nil {
 		err = r.register(def)
 	}
+	// Each process that comes clears up after those that have gone. Without labels, taking a slot does that.
+	if err == nil && def.PerProcess && len(def.Labels) > 0 {
+		err = r.sweep(def)
+	}
 	if err != nil {
 		return fmt.Errorf("metrics: %q: %w", desc.Name, err)
 	}
@@ -96,8 +100,10 @@ func (v *Vec[M]) create(key []byte) error {
 	if v.def.PerProcess {
 		words[gaugeProcess-1] = uint64(v.registry.self)
 	}
-	_, err := v.registry.kind.SetIfAbsent(key, newValue(words), 0)
-	return err
+	if _, err := v.registry.kind.SetIfAbsent(key, newValue(words), 0); err != nil {
+		return err
+	}
+	return v.registry.register(v.def) // or be in the middle of that
 }
 
 // Remove deletes a series, for all processes, if it is there. A later With starts it again from zero.

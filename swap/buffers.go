@@ -76,8 +76,7 @@ func (p *bufferPool) get(size int) buffer {
 		if b, ok := p.try(pages); ok {
 			return b
 		}
-		p.peers.Poll()
-		p.line.returns.Wait(seen)
+		p.line.returns.Wait(p.peers, seen)
 	}
 }
 

@@ -16,6 +16,8 @@ const (
 	magic         = "SWPCSWP\n"
 	formatVersion = 1
 	namePattern   = "swapcache-%04d.swap"
+	// claimName is a file of a header alone, which keeps a directory a shared store's even while it has no others.
+	claimName = "swapcache.claim"
 )
 
 // fileHeader starts a file's first page, little-endian. The path of the store's shared file follows it.
@@ -48,6 +50,45 @@ func readHeader(f vfs.File) (h fileHeader, shared string, err error) {
 	return h, string(b[n:min(n+int(h.PathLen), page)]), nil
 }
 
+// putHeader fills a page with the header of one of the store's files.
+func (s *Store) putHeader(b []byte, owner Owner) error {
+	hdr := fileHeader{Version: formatVersion, Owner: uint32(owner), SegmentSize: s.segmentSize(), Store: s.id, PathLen: uint16(len(s.shared))}
+	copy(hdr.Magic[:], magic)
+	clear(b)
+	n, err := binary.Encode(b, binary.LittleEndian, hdr)
+	copy(b[n:], s.shared)
+	return err
+}
+
+// claimDir makes the claim file, unless the store has it already.
+func (s *Store) claimDir() error {
+	path := filepath.Join(s.opts.Dir, claimName)
+	f, err := s.fs.Open(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		f, err = s.fs.Create(path, s.opts.Mode)
+	}
+	if err != nil {
+		return fmt.Errorf("swap: %w", err)
+	}
+	defer f.Close()
+	switch h, shared, err := readHeader(f); {
+	case err != nil:
+		return fmt.Errorf("swap: %s is in the way: %w", path, err)
+	case h.Store == s.id:
+		return nil
+	case h != fileHeader{}:
+		return fmt.Errorf("swap: %s has gone to the shared store %s; remove one of the two", s.opts.Dir, shared)
+	}
+	b := make([]byte, page)
+	if err = s.putHeader(b, anyOwner); err == nil {
+		_, err = f.WriteAt(b, 0)
+	}
+	if err != nil {
+		return fmt.Errorf("swap: write %s: %w", path, err)
+	}
+	return nil
+}
+
 func (s *Store) path(owner Owner) string {
 	return filepath.Join(s.opts.Dir, fmt.Sprintf(namePattern, owner))
 }
@@ -57,7 +98,7 @@ func swapFiles(fsys vfs.FS, dir string) (paths []string, err error) {
 	names, err := fsys.List(dir)
 	for _, name := range names {
 		var owner Owner
-		if _, err := fmt.Sscanf(name, namePattern, &owner); err == nil && name == fmt.Sprintf(namePattern, owner) {
+		if _, err := fmt.Sscanf(name, namePattern, &owner); err == nil && name == fmt.Sprintf(namePattern, owner) || name == claimName {
 			paths = append(paths, filepath.Join(dir, name))
 		}
 	}
@@ -74,6 +115,8 @@ func removeFile(fsys vfs.FS, path string, store uint64) error {
 	h, _, err := readHeader(f)
 	if errors.Is(err, errForeign) || err == nil && h.Store != store && h != (fileHeader{}) {
 		return nil
+	} else if err != nil {
+		return &fs.PathError{Op: "read", Path: path, Err: err}
 	}
 	// Other processes may have it open, which would keep its blocks.
 	if err := f.Truncate(0); err != nil {

@@ -1,7 +1,6 @@
 package swap
 
 import (
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
@@ -43,16 +42,14 @@ func (s *Store) createFile(owner Owner) error {
 	}
 	defer h.done()
 	crash.FileCreated.Pass()
-	hdr := fileHeader{Version: formatVersion, Owner: uint32(owner), SegmentSize: s.segmentSize(), Store: s.id, PathLen: uint16(len(s.shared))}
-	copy(hdr.Magic[:], magic)
-	b := s.scanner.buf[:page] // no scan outlasts a call of ensure
-	clear(b)
-	n, err := binary.Encode(b, binary.LittleEndian, hdr)
-	if err != nil {
-		return err
+	b := s.scanBuffer[:page] // no scan outlasts a call of ensure
+	if err = s.putHeader(b, owner); err == nil {
+		err = f.writeTo(h, b, -page)
 	}
-	copy(b[n:], s.shared)
-	return f.writeTo(h, b, -page)
+	if err != nil {
+		s.handles.forget(owner) // or records would go in a file that nobody else would open
+	}
+	return err
 }
 
 // newHandle chooses between direct and buffered I/O.

@@ -2,11 +2,9 @@ package swap
 
 import (
 	"errors"
-	"math"
 	"slices"
 
 	"github.com/swapcache/swapcache/internal/clock"
-	"github.com/swapcache/swapcache/internal/crash"
 )
 
 // Keeper knows which records are still wanted. The Store calls it from Write and Expire.
@@ -45,29 +43,53 @@ func (s *Store) makeRoom(owner Owner, size int64) error {
 	if _, ok := short(); !ok {
 		return nil
 	}
-	var unreadable []segmentID
-	for compactions := segmentID(0); ; {
+	// Evicting all the rest could be in vain: kept records stay, with the dead space among them.
+	kept := func(g *segment) bool { return s.accounts[g.owner].terms.Kept }
+	if !s.accounts[owner].terms.Kept && ofStore > s.budget()-s.liveIn(kept)/8*9 {
+		return ErrNoRoom
+	}
+	// Padding can eat what a compaction gains, so their number is bounded.
+	r := reclaim{Store: s, compactions: 2 * int(s.opened()), lap: s.accounts[owner].claimed}
+	for progress := true; ; {
 		s.peers.Poll()
 		s.recount()
 		scope, ok := short()
 		if !ok {
 			return nil
+		} else if !progress {
+			return ErrNoRoom
 		}
-		// Padding can eat what a compaction gains, so their number is bounded.
-		if id, ok := s.emptiest(scope, unreadable); ok && compactions < 2*s.opened() {
-			compactions++
-			if err := s.compact(id); errors.Is(err, errUnreadable) {
-				unreadable = append(unreadable, id)
-			} else if err != nil {
-				return err
-			}
-		} else if !s.Expire() && !s.evictOldest(scope) {
-			s.recount()
-			if _, ok := short(); ok {
-				return ErrNoRoom
-			}
+		var err error
+		if scope == owner && s.quotaStep(quota) < s.segmentSize() {
+			progress, err = r.piece(owner)
+		} else {
+			progress, err = r.segment(scope)
+		}
+		if err != nil {
+			return err
 		}
 	}
+}
+
+// reclaim is one search for room. Its steps report whether they got anywhere.
+type reclaim struct {
+	*Store
+	compactions int   // segments that it may yet compact
+	lap         int64 // bytes of a small quota that it may yet compact
+	unreadable  []segmentID
+}
+
+func (r *reclaim) segment(scope Owner) (bool, error) {
+	id, ok := r.emptiest(scope, r.unreadable)
+	if !ok || r.compactions == 0 {
+		return r.Expire() || r.evictOldest(scope), nil
+	}
+	r.compactions--
+	err := r.compact(id)
+	if errors.Is(err, errUnreadable) {
+		r.unreadable, err = append(r.unreadable, id), nil
+	}
+	return true, err
 }
 
 func (g *segment) within(scope Owner) bool { return scope == anyOwner || g.owner == scope }
@@ -80,9 +102,9 @@ func (s *Store) emptiest(scope Owner, except []segmentID) (best segmentID, ok bo
 		g := &s.segments[id]
 		live := g.live.Load()
 		// Ordinary padding is not worth copying every segment once more for.
-		dead := g.written - live&^1 - min(int64(g.padding)*8, g.written/8)
+		dead := g.size() - live&^1 - min(int64(g.padding)*8, g.size()/8)
 		if g.leadEvicted {
-			dead -= int64(g.lead) * 8
+			dead -= int64(g.lead)*8 - g.cut
 		}
 		if live == 0 || dead <= most || !g.within(scope) || slices.Contains(except, id) {
 			continue
@@ -95,7 +117,7 @@ func (s *Store) emptiest(scope Owner, except []segmentID) (best segmentID, ok bo
 		}
 		// A sixteenth bounds the bytes copied for each one gained.
 		store, quota := s.room(g.owner)
-		if copied := live + outside; dead > most && dead >= g.written/16 && copied+copied/16+page <= min(store, quota) {
+		if copied := live + outside; dead > most && dead >= g.size()/16 && copied+copied/16+page <= min(store, quota) {
 			best, most, ok = id, dead, true
 		}
 	}
@@ -112,89 +134,40 @@ func (s *Store) outside(loc Loc, of segmentID) (size int64) {
 	return size
 }
 
-// move is a record that has been copied, though perhaps only as far as the write buffer.
-type move struct {
-	key      uint64
-	from, to Loc
-	torn     bool // the original could not be read
-}
-
-// errUnreadable says that compaction left kept records where they were, since a later read of them may work.
-var errUnreadable = errors.New("swap: segment is unreadable")
-
-func (s *Store) compact(id segmentID) error {
-	g := &s.segments[id]
-	if !g.hold() {
-		return nil
-	}
-	defer g.live.Add(-1)
-	if g.open {
-		s.closeSegment(id)
-	}
-	f := s.file(g.owner)
-	s.moves = s.moves[:0]
-	s.log.start(f)
-	for r := range s.held(id) {
-		to := s.log.begin(r.frame, r.head, r.expiry)
-		whole := s.copyBody(r)
-		s.log.end()
-		if s.moves = append(s.moves, move{r.key, r.loc, to, !whole}); len(s.moves) == cap(s.moves) {
-			if err := s.commitMoves(f.owner); err != nil {
-				return err
-			}
+// oldest returns the segment that was opened first, of those that are not free and that match.
+func (s *Store) oldest(match func(*segment) bool) (oldest segmentID, ok bool) {
+	for id := range s.opened() {
+		if g := &s.segments[id]; g.live.Load() != 0 && (!ok || g.generation() < s.segments[oldest].generation()) && match(g) {
+			oldest, ok = id, true
 		}
 	}
-	if err := s.commitMoves(f.owner); err != nil {
-		return err
-	}
-	if g.hasRecords() && s.scanError != nil && s.accounts[g.owner].terms.Kept {
-		return errUnreadable
-	}
-	s.loseRest(id)
-	return nil
-}
-
-func (s *Store) commitMoves(owner Owner) error {
-	err := s.log.finish()
-	crash.RecordsCopied.Pass()
-	for _, m := range s.moves {
-		if err != nil || m.torn {
-			s.Free(m.to)
-			continue
-		}
-		s.keeper.Move(owner, m.key, m.from, m.to)
-		s.hdr.bytesMoved.Add(m.to.size())
-	}
-	s.moves = s.moves[:0]
-	return err
+	return oldest, ok
 }
 
 // evictOldest returns false if there is no segment that it may evict.
 func (s *Store) evictOldest(scope Owner) bool {
-	var oldest segmentID
-	first := generation(math.MaxUint64)
-	for id := range s.opened() {
-		g := &s.segments[id]
-		if g.live.Load() != 0 && g.generation() < first && g.within(scope) && !s.accounts[g.owner].terms.Kept {
-			oldest, first = id, g.generation()
-		}
-	}
-	if first == math.MaxUint64 {
+	id, ok := s.oldest(func(g *segment) bool { return g.within(scope) && !s.accounts[g.owner].terms.Kept })
+	if !ok {
 		return false
 	}
-	if s.segments[oldest].open {
-		s.closeSegment(oldest)
+	if s.segments[id].open {
+		s.closeSegment(id)
 	}
-	for r := range s.held(oldest) {
+	s.evict(id, s.segmentSize())
+	s.loseRest(id)
+	return true
+}
+
+// evict has the Keeper let go of what held yields.
+func (s *Store) evict(from segmentID, until int64) {
+	for r := range s.held(from, until) {
 		for id := range s.parts(r.loc) {
 			if g := &s.segments[id]; Loc(g.in.Load()) == r.loc {
 				g.leadEvicted = true
 			}
 		}
-		s.keeper.Evict(s.segments[oldest].owner, r.key, r.loc)
+		s.keeper.Evict(s.segments[from].owner, r.key, r.loc)
 	}
-	s.loseRest(oldest)
-	return true
 }
 
 // loseRest finishes emptying a segment. Only damage leaves it anything to do.
@@ -216,10 +189,10 @@ func (s *Store) Expire() bool {
 	s.hdr.sweeping = segmentID(i) + 1
 	g.expiry.Clear()
 	s.forecast.Reset(s.now())
-	for r := range s.held(segmentID(i)) {
+	for r := range s.held(segmentID(i), g.written) {
 		s.forecast.Add(r.expiry, r.loc.size())
 	}
-	s.setAlarm(g, s.forecast.When(g.written/8))
+	s.setAlarm(g, s.forecast.When(g.size()/8))
 	s.hdr.sweeping = 0
 	return true
 }

@@ -44,8 +44,9 @@ func (s *Store) Repair(live iter.Seq2[Owner, Loc], wanted func(Owner) bool) {
 	tails := make([]segmentID, len(s.accounts))
 	for i, t := range tallies {
 		g, id := &s.segments[i], segmentID(i)
-		// A write that was cut short has left a gap, which a scan steps over like damage.
-		g.written = region.RoundUp(g.written, page)
+		// A write that was cut short has left a gap, which a scan steps over like damage. Nothing
+		// may go inside its last record, whose frame may be on disk, or a scan would step over that too.
+		g.written = region.RoundUp(max(g.written, g.placed), page)
 		if g.open = t.live > 0 && s.accounts[g.owner].tail == id+1 && g.written < s.segmentSize(); g.open {
 			tails[g.owner] = id + 1
 			t.live++
@@ -53,7 +54,7 @@ func (s *Store) Repair(live iter.Seq2[Owner, Loc], wanted func(Owner) bool) {
 		g.live.Store(t.live)
 		g.in.Store(uint64(t.in))
 		g.out.Store(uint64(t.out))
-		blocks[g.blocksOf] += g.blocks
+		blocks[g.blocksOf] += g.allocated()
 		s.hdr.expiry.Advance(g.expiry.Time())
 	}
 	if s.hdr.sweeping != 0 {
@@ -98,8 +99,8 @@ func (s *Store) Check(live iter.Seq2[Owner, Loc]) error {
 		if g.open != (s.accounts[g.owner].tail == segmentID(i)+1) {
 			return fmt.Errorf("swap: segment %d and its owner disagree on whether it is open", i)
 		}
-		blocks[g.blocksOf] += g.blocks
-		total += g.blocks
+		blocks[g.blocksOf] += g.allocated()
+		total += g.allocated()
 	}
 	for i, want := range blocks {
 		a := &s.accounts[i]

@@ -15,38 +15,41 @@ type scanned struct {
 	key    uint64
 	expiry clock.Time
 
-	body, end int64 // offsets in the scan's window: of the body, and of the end of the scan
+	body, end int64 // offsets in the scan's window: of the body, and of how far to read ahead
 }
 
-// held yields the records that lie in a segment, wholly or in part, and that the
-// Keeper holds. It passes over what it cannot read.
-func (s *Store) held(id segmentID) iter.Seq[scanned] {
+// held yields the records that run into a segment, or start in it before the offset until,
+// and that the Keeper holds. It passes over what it cannot read, and leaves in s.scanned how far it got.
+func (s *Store) held(id segmentID, until int64) iter.Seq[scanned] {
 	return func(yield func(scanned) bool) {
 		g := &s.segments[id]
 		to := g.written
-		s.scanError = nil
+		s.scanError, s.scanned = nil, 0
 		if in := Loc(g.in.Load()); in != 0 {
 			first, off := s.split(in.position())
-			if !s.scan(first, off, off+in.size(), yield) {
+			if _, ok := s.scan(first, off, off+1, off+in.size(), yield); !ok {
 				return
 			}
 		}
+		until = min(until, to)
 		out := Loc(g.out.Load())
 		if first, off := s.split(out.position()); first == id {
 			to = max(to, off+out.size())
 		}
-		s.scan(id, int64(g.lead)*8, to, yield)
+		s.scanned, _ = s.scan(id, int64(g.lead)*8, until, to, yield)
 	}
 }
 
-// scan yields the held records that start in a segment from offset off on, and end by end.
-func (s *Store) scan(id segmentID, off, end int64, yield func(scanned) bool) bool {
+// scan yields the held records that start in a segment from offset off up to until, and end by end.
+// It returns the offset of the first that it did not get past.
+func (s *Store) scan(id segmentID, off, until, end int64, yield func(scanned) bool) (int64, bool) {
 	g := &s.segments[id]
-	s.scanner = window{file: s.file(g.owner), buf: s.scanner.buf, segment: id}
-	r := scanned{end: end}
-	for off < g.written && off+frameSize <= end && g.hasRecords() {
+	s.scanner = window{file: s.file(g.owner), buf: s.scanBuffer, segment: id}
+	ahead := min(end, until+page)
+	var r scanned
+	for off < until && off+frameSize <= end && g.hasRecords() {
 		var err error
-		r.frame, r.head, err = s.scanner.record(off, end, end, g.generation())
+		r.frame, r.head, err = s.scanner.record(off, end, ahead, g.generation())
 		if errors.Is(err, ErrChecksum) {
 			off += 8 // padding or damage: look for the next frame
 			continue
@@ -57,13 +60,14 @@ func (s *Store) scan(id segmentID, off, end int64, yield func(scanned) bool) boo
 		}
 		r.loc = makeLoc(s.start(id)+position(off), r.frame.footprint())
 		r.body = off + frameSize + int64(len(r.head))
-		off += r.loc.size()
+		r.end = max(ahead, off+r.loc.size())
 		var ok bool
 		if r.key, r.expiry, ok = s.keeper.Holds(g.owner, r.loc, r.head); ok && !yield(r) {
-			return false
+			return off, false
 		}
+		off += r.loc.size()
 	}
-	return true
+	return max(off, until), true
 }
 
 // copyBody appends r's body to the log, and reports whether it could read it all.

@@ -17,18 +17,20 @@ type (
 
 // segment is the table's row for one segment. The writer alone touches the plain fields.
 type segment struct {
-	live     atomic.Int64  // bytes of live records, plus 1 while it is open or being compacted
-	gen      atomic.Uint64 // changes when it is reused; orders segments by age
-	in, out  atomic.Uint64 // the Loc of a live record that runs into it, or out of it; else 0
-	expiry   clock.Alarm   // when a sweep for expired records will pay
-	written  int64
-	blocks   int64         // bytes from its start that may have blocks in a file
-	lead     uint32        // units of 8 bytes that the record that ran in took
-	padding  uint32        // units of 8 bytes that end writes
-	next     atomic.Uint32 // where the record that runs out goes on
-	owner    Owner
-	blocksOf Owner // whose file that is
-	open     bool
+	live         atomic.Int64  // bytes of live records, plus 1 while it is open or being compacted
+	gen          atomic.Uint64 // changes when it is reused; orders segments by age
+	in, out      atomic.Uint64 // the Loc of a live record that runs into it, or out of it; else 0
+	expiry       clock.Alarm   // when a sweep for expired records will pay
+	written      int64
+	placed       int64         // the end of the last record, which a death can leave beyond written
+	cut          int64         // bytes at its start that a small quota has given up
+	hole, blocks int64         // between these offsets it may have blocks in a file
+	lead         uint32        // units of 8 bytes before its first record: what ran in, or was cut
+	padding      uint32        // units of 8 bytes that end writes
+	next         atomic.Uint32 // where the record that runs out goes on
+	owner        Owner
+	blocksOf     Owner // whose file that is
+	open         bool
 	// leadEvicted says that the lead died by eviction. Compacting for that would only put off this segment's own.
 	leadEvicted bool
 }
@@ -89,6 +91,11 @@ func (g *segment) hold() bool {
 	}
 }
 
+// size returns the bytes that are written and not cut off.
+func (g *segment) size() int64 { return g.written - g.cut }
+
+func (g *segment) allocated() int64 { return max(g.blocks-g.hole, 0) }
+
 func (g *segment) hasRecords() bool { return g.live.Load() > 1 }
 
 // Age returns how many segments have been opened since a live record was written.
@@ -100,21 +107,32 @@ func (s *Store) Age(loc Loc) uint64 {
 // opened returns the number of segments that were ever opened.
 func (s *Store) opened() segmentID { return segmentID(s.hdr.opened.Load()) }
 
-// openSegment gives owner the lowest free segment, so that files grow only when they must. The caller has made room.
-func (s *Store) openSegment(owner Owner) (id segmentID) {
-	for s.segments[id].live.Load() != 0 {
-		id++
-	}
+// openSegment gives owner a free segment. The caller has made room.
+func (s *Store) openSegment(owner Owner) segmentID {
+	id := s.freeSegment(owner)
 	s.hdr.opened.Store(uint32(max(s.opened(), id+1)))
 	s.hdr.busy++
 	g := &s.segments[id]
 	g.live.Store(1)
 	g.gen.Store(s.hdr.gen.Add(1))
 	g.expiry.Clear()
-	g.written, g.lead, g.padding, g.leadEvicted = 0, 0, 0, false
+	g.written, g.placed, g.cut, g.lead, g.padding, g.leadEvicted = 0, 0, 0, 0, 0, false
 	g.owner, g.open = owner, true
 	crash.SegmentOpened.Pass()
 	s.accounts[owner].tail = id + 1
+	return id
+}
+
+// freeSegment returns the lowest, so that files grow only when they must. It passes over those that would need a hole punched, if it can.
+func (s *Store) freeSegment(owner Owner) (id segmentID) {
+	for i := range segmentID(len(s.segments)) {
+		if g := &s.segments[i]; g.live.Load() == 0 && (g.allocated() == 0 || g.blocksOf == owner && g.hole == 0) {
+			return i
+		}
+	}
+	for s.segments[id].live.Load() != 0 {
+		id++
+	}
 	return id
 }
 

@@ -17,10 +17,10 @@ const spareSegments = 2
 // budget returns the bytes that all segments together may have.
 func (s *Store) budget() int64 { return s.capacity - max(s.hdr.files.Load()-freeFiles, 0)*fileCost }
 
-// quotaStep is how much an owner with a quota writes to a segment before it opens the next.
+// quotaStep is how much of a quota is reclaimed at a time.
 func (s *Store) quotaStep(quota int64) int64 { return min(quota/16, s.segmentSize()) }
 
-// quotaSpare is the part of a quota that is kept for compaction. A write can take a segment past its step.
+// quotaSpare is the part of a quota that is kept for compaction.
 func (s *Store) quotaSpare(quota int64) int64 { return 3 * s.quotaStep(quota) }
 
 // recount works out what is claimed. The writer adds to those counts, but frees
@@ -33,7 +33,7 @@ func (s *Store) recount() {
 	for i := range s.opened() {
 		if g := &s.segments[i]; g.live.Load() != 0 {
 			s.hdr.busy++
-			s.claim(g.owner, g.written)
+			s.claim(g.owner, g.size())
 		}
 	}
 }
@@ -55,19 +55,19 @@ func (s *Store) room(owner Owner) (store, quota int64) {
 // back makes sure that the limits allow blocks for all that is written to an open segment.
 func (s *Store) back(id segmentID) error {
 	g := &s.segments[id]
-	if g.blocksOf != g.owner {
-		if err := s.punch(id, 0); err != nil {
+	if g.blocksOf != g.owner || g.hole > g.cut {
+		if err := s.keepBlocks(id, 0, 0); err != nil {
 			return err
 		}
 		g.blocksOf = g.owner
 	}
-	more := g.written - g.blocks
+	more := g.written - max(g.blocks, g.hole)
 	if more <= 0 {
 		return nil
 	}
 	err := s.trim(g.owner, more)
 	if err == nil {
-		s.setBlocks(g, g.written)
+		s.setBlocks(g, g.hole, g.written)
 	}
 	return err
 }
@@ -84,50 +84,58 @@ func (s *Store) trim(owner Owner, more int64) error {
 			return ErrNoRoom
 		}
 		id--
-		g, keep := &s.segments[id], int64(0)
-		if g.live.Load() != 0 && g.blocksOf == g.owner {
-			keep = region.RoundUp(g.written, page)
+		g := &s.segments[id]
+		var from, to int64
+		if g.live.Load() != 0 && g.blocksOf == g.owner && g.hole <= g.cut {
+			from, to = g.cut, region.RoundUp(g.written, page)
 		}
 		if storeFull || g.blocksOf == owner {
-			if err := s.punch(id, keep); err != nil {
+			if err := s.keepBlocks(id, from, to); err != nil {
 				return err
 			}
 		}
 	}
 }
 
-// punch gives up a segment's blocks beyond the first keep bytes.
-func (s *Store) punch(id segmentID, keep int64) error {
+// keepBlocks gives up a segment's blocks outside a range.
+func (s *Store) keepBlocks(id segmentID, from, to int64) error {
 	g := &s.segments[id]
-	if g.blocks <= keep {
-		return nil
+	for _, gap := range [][2]int64{{g.hole, min(from, g.blocks)}, {max(to, g.hole), g.blocks}} {
+		if gap[0] < gap[1] {
+			if err := s.file(g.blocksOf).punch(s.start(id)+position(gap[0]), gap[1]-gap[0]); err != nil {
+				return err
+			}
+		}
 	}
-	err := s.file(g.blocksOf).punch(s.start(id)+position(keep), g.blocks-keep)
-	if err == nil {
-		s.setBlocks(g, min(g.blocks, keep))
-	}
-	return err
+	s.setBlocks(g, from, min(to, g.blocks))
+	return nil
 }
 
-func (s *Store) setBlocks(g *segment, n int64) {
-	s.hdr.blocks.Add(n - g.blocks)
-	s.accounts[g.blocksOf].blocks.Add(n - g.blocks)
-	g.blocks = n
+func (s *Store) setBlocks(g *segment, hole, blocks int64) {
+	before := g.allocated()
+	g.blocks, g.hole = blocks, hole
+	s.hdr.blocks.Add(g.allocated() - before)
+	s.accounts[g.blocksOf].blocks.Add(g.allocated() - before)
 }
 
 // forgetBlocks follows the end of owner's file.
 func (s *Store) forgetBlocks(owner Owner) {
 	for i := range s.opened() {
 		if g := &s.segments[i]; g.blocksOf == owner {
-			s.setBlocks(g, 0)
+			s.setBlocks(g, 0, 0)
 		}
 	}
 }
 
 // live returns the bytes of all live records.
-func (s *Store) live() (size int64) {
+func (s *Store) live() int64 { return s.liveIn(func(*segment) bool { return true }) }
+
+// liveIn is live for some of the segments.
+func (s *Store) liveIn(counts func(*segment) bool) (size int64) {
 	for i := range s.opened() {
-		size += s.segments[i].live.Load() &^ 1
+		if g := &s.segments[i]; counts(g) {
+			size += g.live.Load() &^ 1
+		}
 	}
 	return size
 }

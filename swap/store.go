@@ -85,11 +85,13 @@ type Store struct {
 	buffers  *bufferPool
 
 	// The writer's own.
-	log       appender
-	scanner   window
-	scanError error // the last I/O error that a scan passed over
-	moves     []move
-	forecast  clock.Forecast
+	log        appender
+	scanBuffer []byte
+	scanner    window
+	scanError  error // the last I/O error that a scan passed over
+	scanned    int64 // the offset at which the last one stopped
+	moves      []move
+	forecast   clock.Forecast
 }
 
 // Open reserves its tables and buffers in storage, and takes a directory for all that share it.
@@ -118,9 +120,13 @@ func Open(storage *virtmem.Storage, opts Options, keeper Keeper) (*Store, error)
 		return nil, fmt.Errorf("swap: %w", err)
 	}
 	if storage.Fresh() {
-		if err := s.setUp(); err != nil {
-			return nil, errors.Join(err, s.dirLock.Close())
-		}
+		err = s.setUp()
+	}
+	if err == nil && s.shared != "" {
+		err = s.claimDir()
+	}
+	if err != nil {
+		return nil, errors.Join(err, s.dirLock.Close())
 	}
 	return s, nil
 }
@@ -146,8 +152,8 @@ func (s *Store) reserve(storage *virtmem.Storage) error {
 	share := func(divisor, least, most int64) int {
 		return int(region.RoundUp(min(max(s.memory/divisor, least), most), page))
 	}
-	// Beside the full segments, each owner may have one open.
-	partial := int64(s.opts.Owners) + 2
+	// Beside the full segments, each owner may have one that is open, and one whose start is cut off.
+	partial := 2*int64(s.opts.Owners) + 2
 	whole := min((s.opts.Size-s.overhead())>>s.shift, positions>>s.shift-partial)
 	s.capacity = whole << s.shift
 	var errs [6]error
@@ -156,7 +162,7 @@ func (s *Store) reserve(storage *virtmem.Storage) error {
 	s.segments, errs[1] = virtmem.Reserve[segment](storage, int(whole+partial))
 	s.accounts, errs[2] = virtmem.Reserve[account](storage, s.opts.Owners)
 	s.log.buf, errs[3] = virtmem.Reserve[byte](storage, share(128, 64<<10, 1<<20))
-	s.scanner.buf, errs[4] = virtmem.Reserve[byte](storage, share(256, frameSize+MaxHead+2*page, 1<<20))
+	s.scanBuffer, errs[4] = virtmem.Reserve[byte](storage, share(256, frameSize+MaxHead+2*page, 1<<20))
 	s.buffers, errs[5] = newBufferPool(storage, share(128, maxBuffer, 32<<20))
 	if err := errors.Join(errs[:]...); err != nil {
 		return err
@@ -181,7 +187,7 @@ func (s *Store) Stats() Stats {
 	return Stats{
 		Used:         s.hdr.blocks.Load(),
 		Live:         s.live(),
-		Buffers:      int64(len(s.log.buf) + len(s.scanner.buf) + len(s.buffers.mem)),
+		Buffers:      int64(len(s.log.buf) + len(s.scanBuffer) + len(s.buffers.mem)),
 		Direct:       s.hdr.align.Load() != buffered,
 		BytesWritten: s.hdr.bytesWritten.Load(),
 		BytesRead:    s.hdr.bytesRead.Load(),

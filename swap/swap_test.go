@@ -124,7 +124,9 @@ func TestOverwritesAtSeventyPercentLoseNothing(t *testing.T) {
 			require.NoError(t, s.put(uint64(i), testkit.Value(i, size)))
 		}
 		require.Len(t, s.locs, records, "%d B", size)
-		require.Positive(t, s.store.Stats().BytesMoved)
+		if size < 128<<10 { // larger records can free enough whole segments
+			require.Positive(t, s.store.Stats().BytesMoved)
+		}
 		for n, loc := range s.locs {
 			body, err := s.read(s.store.Ticket(loc))
 			require.NoError(t, err)

@@ -69,17 +69,9 @@ type appender struct {
 func (a *appender) start(f file) {
 	s := f.store
 	a.file, a.n, a.seg, a.err = f, 0, nil, f.ensure()
-	id, ok := s.tail(f.owner)
-	if !ok {
-		return
+	if id, ok := s.tail(f.owner); ok {
+		a.id, a.seg = id, &s.segments[id]
 	}
-	// A quota is reclaimed a segment at a time too, so a small one gets short segments, while there are rows for them.
-	quota, spareRows := s.accounts[f.owner].terms.Quota, int64(len(s.segments))-s.hdr.busy-(s.capacity-s.hdr.claimed)>>s.shift
-	if quota > 0 && s.segments[id].written >= s.quotaStep(quota) && spareRows > s.hdr.files.Load()+2 {
-		s.closeSegment(id)
-		return
-	}
-	a.id, a.seg = id, &s.segments[id]
 }
 
 // begin places a record and appends its frame and head. The caller puts the body, then calls end.
@@ -90,7 +82,8 @@ func (a *appender) begin(f frame, head []byte, expiry clock.Time) Loc {
 	}
 	pos := s.start(a.id) + position(a.seg.written)
 	a.loc, a.left = makeLoc(pos, f.footprint()), f.footprint()
-	a.seg.live.Add(min(a.left, s.segmentSize()-a.seg.written))
+	a.seg.placed = min(a.seg.written+a.left, s.segmentSize())
+	a.seg.live.Add(a.seg.placed - a.seg.written)
 	s.setAlarm(a.seg, expiry)
 
 	f.headSum = f.sum(head, pos, a.seg.generation())
@@ -138,6 +131,9 @@ func (a *appender) advance(n int) {
 		a.flush()
 	}
 	if !full {
+		if a.n == 0 && a.left > 0 {
+			crash.RecordCut.Pass()
+		}
 		return
 	}
 	last := a.seg

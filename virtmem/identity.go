@@ -28,12 +28,13 @@ type identity struct {
 	size     int64
 	id       uint64 // random
 	boot     uint64 // of the machine, when a shared file was made
+	inode    uint64 // of that file
 	sum      uint64 // of all the other fields
 	label    [maxLabel]byte
 }
 
-func newIdentity(size int64, boot uint64, label []byte) identity {
-	id := identity{version: formatVersion, size: size, id: rand.Uint64(), boot: boot}
+func newIdentity(size int64, boot, inode uint64, label []byte) identity {
+	id := identity{version: formatVersion, size: size, id: rand.Uint64(), boot: boot, inode: inode}
 	copy(id.magic[:], magic)
 	id.labelLen = uint32(copy(id.label[:], label))
 	id.sum = id.checksum()
@@ -42,13 +43,16 @@ func newIdentity(size int64, boot uint64, label []byte) identity {
 
 func (id *identity) checksum() uint64 {
 	var b []byte
-	for _, field := range []uint64{uint64(id.labelLen), uint64(id.size), id.id, id.boot} {
+	for _, field := range []uint64{uint64(id.labelLen), uint64(id.size), id.id, id.boot, id.inode} {
 		b = binary.LittleEndian.AppendUint64(b, field)
 	}
 	return xxhash.Sum64(append(b, id.label[:]...))
 }
 
-var errEmpty = errors.New("it is empty")
+var (
+	errEmpty   = errors.New("it is empty")
+	errDamaged = errors.New("its header is damaged")
+)
 
 // readHeader returns a copy of a file's header, if it is one that this release can read, and the file's size.
 func readHeader(f *shm.File) (*header, int64, error) {
@@ -66,9 +70,9 @@ func readHeader(f *shm.File) (*header, int64, error) {
 	case hdr.version > formatVersion:
 		err = fmt.Errorf("it has format %d, and this release knows up to %d; upgrade swapcache", hdr.version, formatVersion)
 	case size < region.PageSize:
-		err = fmt.Errorf("it has been truncated to %d B", size)
+		err = fmt.Errorf("it has been truncated to %d B, so %w", size, errDamaged)
 	case hdr.version == 0 || hdr.sum != hdr.checksum() || hdr.labelLen > maxLabel || hdr.size < minSize || hdr.size > maxSize:
-		err = errors.New("its header is damaged")
+		err = errDamaged
 	default:
 		return hdr, size, nil
 	}

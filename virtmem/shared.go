@@ -30,7 +30,7 @@ func (s *Storage) openShared(opts Options) (err error) {
 	lanes := min(max(1<<bits.Len64(uint64(s.info.Size>>23)), 2), 32)
 	hdr, errHeader := Reserve[peers.Header](s, 1)
 	allLanes, errLanes := Reserve[peers.Lane](s, lanes*peers.Max)
-	references, errReferences := Reserve[peers.Reference](s, int(min(s.info.Size/1024, 1<<20)))
+	references, errReferences := Reserve[peers.Reference](s, int(min(s.info.Size/1024, 1<<20))+peers.Reserve)
 	if err := errors.Join(errHeader, errLanes, errReferences); err != nil {
 		return err
 	}
@@ -66,6 +66,8 @@ func (s *Storage) checkFile(hdr *header, size int64, opts Options) error {
 		return fmt.Errorf("it has been truncated from %d B to %d B", hdr.size, size)
 	case size > hdr.size:
 		return fmt.Errorf("it is %d B long, but its header says %d B", size, hdr.size)
+	case hdr.inode != s.file.Inode:
+		return errors.New("it is a copy of a store, which may be torn, and would use the original's swap files; remove it")
 	case opts.Size != 0 && wholePages(opts.Size) != size:
 		return fmt.Errorf("it was made with Memory of %s, not %s; leave that zero, or remove the store",
 			bytesize.Format(size), bytesize.Format(opts.Size))
@@ -83,7 +85,7 @@ func (s *Storage) makeFile(opts Options) error {
 	}
 	// The header goes first, so that a file left half made can be told from a foreign one.
 	page := make(region.Mem, region.PageSize)
-	region.At[header](page, 0).identity = newIdentity(size, calls.Boot(), opts.Shared.Label)
+	region.At[header](page, 0).identity = newIdentity(size, calls.Boot(), s.file.Inode, opts.Shared.Label)
 	if err := s.file.Reset(page, opts.Shared.Mode); err != nil {
 		return fmt.Errorf("write its header: %w", err)
 	}
@@ -166,9 +168,9 @@ func Remove(path string, before func(id uint64, label []byte) error) (err error)
 	switch {
 	case f.InUse():
 		err = errors.New("processes are still attached; close them first")
-	case err == nil:
+	case err == nil && hdr.inode == f.Inode: // what a copy names is the original's
 		err = before(hdr.id, hdr.label[:hdr.labelLen])
-	case errors.Is(err, errEmpty):
+	case errors.Is(err, errEmpty), errors.Is(err, errDamaged):
 		err = nil
 	}
 	if err == nil {

@@ -88,7 +88,7 @@ func (s *Storage) openPrivate(opts Options) (err error) {
 	if s.mem, s.info, err = obtain(s.seams.Memory, opts); err != nil {
 		return err
 	}
-	region.At[header](s.mem, 0).identity = newIdentity(s.info.Size, 0, nil)
+	region.At[header](s.mem, 0).identity = newIdentity(s.info.Size, 0, 0, nil)
 	return s.layOut()
 }
 

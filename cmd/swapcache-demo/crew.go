@@ -30,9 +30,15 @@ func (c *crew) run(ctx context.Context, p *progress, deadline time.Time) error {
 	var wg sync.WaitGroup
 	for worker := range c.Workers {
 		wg.Go(func() {
-			for working.Err() == nil {
-				if err := c.shift(working, worker); err != nil {
+			usual := time.Duration(c.Workers) * 400 * time.Millisecond
+			for life := usual; working.Err() == nil; {
+				before := c.written(worker)
+				if err := c.shift(working, worker, life); err != nil {
 					fail(fmt.Errorf("worker %d: %w", worker, err))
+				}
+				// With large values, a worker may need longer to get anything done.
+				if life *= 2; c.written(worker) > before {
+					life = usual
 				}
 			}
 		})
@@ -50,8 +56,8 @@ func (c *crew) run(ctx context.Context, p *progress, deadline time.Time) error {
 	return context.Cause(ctx)
 }
 
-// shift runs one process of a worker, until it is told to stop or is killed.
-func (c *crew) shift(ctx context.Context, worker int) error {
+// shift runs one process of a worker, until it is told to stop, or is killed at some moment of the given life.
+func (c *crew) shift(ctx context.Context, worker int, life time.Duration) error {
 	self, err := os.Executable()
 	if err != nil {
 		return err
@@ -63,6 +69,7 @@ func (c *crew) shift(ctx context.Context, worker int) error {
 	var complaint strings.Builder
 	cmd := exec.Command(self)
 	cmd.Env, cmd.Stderr = append(os.Environ(), workerVariable+"="+string(orders)), &complaint
+	cmd.SysProcAttr = ownGroup
 	var leash io.Closer // the worker stops when this closes, so it cannot outlive its parent
 	if leash, err = cmd.StdinPipe(); err == nil {
 		err = cmd.Start()
@@ -72,7 +79,7 @@ func (c *crew) shift(ctx context.Context, worker int) error {
 	}
 	var axe <-chan time.Time
 	if c.kill {
-		axe = time.After(rand.N(time.Duration(c.Workers) * 400 * time.Millisecond))
+		axe = time.After(rand.N(life))
 	}
 	ended := make(chan error, 1)
 	go func() { ended <- cmd.Wait() }()

@@ -2,6 +2,11 @@
 
 package main
 
-import "os"
+import (
+	"os"
+	"syscall"
+)
 
 var stopSignals = []os.Signal{os.Interrupt}
+
+var ownGroup *syscall.SysProcAttr

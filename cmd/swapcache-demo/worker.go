@@ -7,7 +7,6 @@ import (
 	"io"
 	"math/rand/v2"
 	"os"
-	"os/signal"
 	"strconv"
 	"sync/atomic"
 	"time"
@@ -97,7 +96,6 @@ func workIfAssigned() {
 	if !ok {
 		return
 	}
-	signal.Ignore(stopSignals...) // the parent gets those too, and then closes standard input
 	var a assignment
 	err := json.Unmarshal([]byte(orders), &a)
 	if err == nil {

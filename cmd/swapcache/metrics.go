@@ -16,14 +16,16 @@ import (
 
 func printMetrics(c *call, store *kv.Store) error {
 	registry, err := metrics.New(store)
-	if err != nil {
+	if err != nil && !errors.Is(err, kv.ErrFull) { // with no room to start any metrics, there are none
 		return err
 	}
 	if c.json {
 		return printMetricsJSON(c, registry)
 	}
 	gatherer := prometheus.NewRegistry()
-	gatherer.MustRegister(prom.NewCollector(registry), prom.NewStatsCollector(store))
+	if gatherer.MustRegister(prom.NewStatsCollector(store)); registry != nil {
+		gatherer.MustRegister(prom.NewCollector(registry))
+	}
 	families, errGather := gatherer.Gather() // which returns all that it can
 	for _, f := range families {
 		if _, err := expfmt.MetricFamilyToText(c.out, f); err != nil {
@@ -54,6 +56,9 @@ func printMetricsJSON(c *call, registry *metrics.Registry) error {
 		Type       metrics.Type
 		Buckets    []float64 `json:",omitempty"`
 		Series     []series
+	}
+	if registry == nil {
+		return c.printJSON([]family{})
 	}
 	families, err := registry.Gather()
 	if err != nil {

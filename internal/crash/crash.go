@@ -39,6 +39,7 @@ var (
 
 	SegmentOpened = point("swap: segment opened, not the tail")
 	Unflushed     = point("swap: records placed, not written")
+	RecordCut     = point("swap: record half written")
 	RecordSpans   = point("swap: record half in the next segment")
 	RecordFreed   = point("swap: record half freed")
 	RecordsCopied = point("swap: records copied, not moved")
@@ -64,10 +65,10 @@ var (
 	Promoting     = point("kv: copy active, not promoted")
 	Referenced    = point("kv: reference held")
 	KindBuilt     = point("kv: kind built, not listed")
+	Checking      = point("kv: others paused, locks held")
 	KindEmptied   = point("kv: kind emptied, not freed")
 
 	RepairBegun   = point("repair: index mended, blocks forgotten")
 	RepairMarked  = point("repair: blocks marked, not restacked")
 	RepairRebuilt = point("repair: done, the dead not buried")
-	Paused        = point("peers: others paused")
 )

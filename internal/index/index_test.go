@@ -26,6 +26,7 @@ func newTable(t *testing.T) *Table {
 	pool.Use(heap, storage.SuperblockSize())
 	table, err := pool.NewTable(stripeBits, true)
 	require.NoError(t, err)
+	table.List(true)
 	t.Cleanup(func() {
 		assert.NoError(t, pool.Check())
 		assert.NoError(t, storage.Close())

@@ -49,7 +49,7 @@ func (t *Table) Prefetch(h Hash) {
 // Unchanged reports whether the slots and blocks of a hash have stayed as they were since Peek.
 func (t *Table) Unchanged(w Witness) bool {
 	region.LoadBarrier()
-	return w.home.load() == w.control && !w.control.changing() && t.row.epoch.Load() == w.epoch && t.Alive()
+	return w.home.load() == w.control && !w.control.changing() && t.row.epoch.Load() == w.epoch && t.Listed()
 }
 
 // Warm raises the heat of an entry from Peek, unless that would mean waiting. It is called outside the peers' Do.

@@ -6,19 +6,18 @@ import (
 	"math/bits"
 
 	"github.com/swapcache/swapcache/blockstack"
-	"github.com/swapcache/swapcache/swap"
 )
 
 // Repair finishes what a dead process left half done in the tables, frees every lock,
-// and forgets the tables that are not wanted. Only readers without locks may be using them.
-func (p *Pool) Repair(wanted func(swap.Owner) bool) {
+// and forgets the tables that are not listed. Only readers without locks may be using them.
+func (p *Pool) Repair() {
 	p.hdr.duty.Reset()
 	if r := &p.hdr.replacing; r.armed.Load() {
 		p.Table(r.owner).finishReplacing()
 	}
 	var pages, slots int64
 	for t := range p.tables {
-		if !wanted(t.owner) {
+		if !t.Listed() {
 			t.row.life.Store(0)
 			continue
 		}

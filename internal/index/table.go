@@ -14,6 +14,7 @@ import (
 type tableRow struct {
 	epoch  atomic.Uint64 // moves, under a stripe's lock, whenever a page or a tablet is replaced
 	life   atomic.Uint64 // tells this table from others that had the row; 0 while there is none
+	listed atomic.Uint64 // its life, while its user has it in service; else 0
 	dir    blockstack.Ref
 	yields bool // it leaves the last of the pool's pages to small tables, and to those that cannot evict
 }
@@ -90,13 +91,26 @@ func (p *Pool) NewTable(owner swap.Owner, evicts bool) (*Table, error) {
 	return t, nil
 }
 
-// Life returns a number that no other table of the pool has had.
-func (t *Table) Life() uint64 { return t.life }
+// List puts a new table in service, or takes one out for good. One that is out
+// fails every reader without a lock, and does not survive a repair.
+func (t *Table) List(listed bool) {
+	if listed {
+		t.row.listed.Store(t.life)
+	} else {
+		t.row.listed.Store(0)
+	}
+}
+
+// Listed reports whether t is in service.
+func (t *Table) Listed() bool { return t.row.listed.Load() == t.life }
+
+// Listed reports whether owner has a table in service.
+func (p *Pool) Listed(owner swap.Owner) bool { return p.rows[owner].listed.Load() != 0 }
 
 // Alive reports whether t has not been freed.
 func (t *Table) Alive() bool { return t.row.life.Load() == t.life }
 
-// Free gives back the memory of an empty table. Calls that are using it find nothing in it from then on.
+// Free gives back the memory of an empty table that is not listed. Calls that are using it find nothing in it from then on.
 func (t *Table) Free() {
 	p := t.pool
 	p.duty.Lock()

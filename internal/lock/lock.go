@@ -3,6 +3,7 @@
 package lock
 
 import (
+	"math"
 	"runtime"
 	"sync"
 	"sync/atomic"
@@ -46,16 +47,28 @@ func (m *Mutex) wait(g *peers.Group) {
 			return
 		}
 	}
+	g.Heed()
 	sleepers <- struct{}{}
-	for m.word.Swap(contended) != free {
-		if !sleep(&m.word, contended) {
+	for nap := firstNap; m.word.Swap(contended) != free; {
+		if !sleep(&m.word, contended, nap) {
 			// Give up the seat now and then: the holder may need one for another lock.
+			nap = longer(nap)
 			<-sleepers
 			g.Poll()
 			sleepers <- struct{}{}
 		}
 	}
 	<-sleepers
+}
+
+// A sleeper wakes by itself to look for the dead: soon at first, and then seldom enough for hundreds to do so.
+const firstNap = 2 * time.Millisecond
+
+func longer(nap time.Duration) time.Duration {
+	if len(sleepers) == cap(sleepers) {
+		return firstNap // others are waiting for the seat
+	}
+	return min(4*nap, 64*time.Millisecond)
 }
 
 // sleepers bounds the threads asleep in the kernel. The runtime ends a process
@@ -66,24 +79,36 @@ var sleepers = make(chan struct{}, 128)
 func (m *Mutex) Unlock() { m.release() }
 
 // release reports whether it woke a waiter.
-func (m *Mutex) release() bool { return m.word.Swap(free) == contended && wake(&m.word) }
+func (m *Mutex) release() bool { return m.word.Swap(free) == contended && wake(&m.word, 1) }
+
+// Held reports whether anyone has the lock.
+func (m *Mutex) Held() bool { return m.word.Load() != free }
 
 // Reset frees the lock whoever has it. It is for a repair.
 func (m *Mutex) Reset() { m.word.Store(free) }
 
-// Event lets one waiter, in any process, sleep until something has happened.
+// Event lets waiters in any process sleep until something has happened.
 type Event struct{ count atomic.Uint32 }
 
 // Count is what to read before looking, and to pass to Wait if the look was in vain.
 func (e *Event) Count() uint32 { return e.count.Load() }
 
-// Wait returns once there has been a Signal since Count, or after a few milliseconds.
-func (e *Event) Wait(count uint32) { sleep(&e.count, count) }
+// Wait returns once there has been a Signal since Count, unless the call is abandoned.
+// It takes a thread, so goroutines should take turns at it.
+func (e *Event) Wait(g *peers.Group, count uint32) {
+	g.Heed()
+	for nap := firstNap; e.Count() == count; {
+		if !sleep(&e.count, count, nap) {
+			nap = longer(nap)
+			g.Poll()
+		}
+	}
+}
 
 // Signal says that it has happened.
 func (e *Event) Signal() {
 	e.count.Add(1)
-	wake(&e.count)
+	wake(&e.count, math.MaxInt32)
 }
 
 // Duty is the right to do a long job, I/O included, that one caller does at a
@@ -104,6 +129,7 @@ func NewDuty(word *Mutex, g *peers.Group) *Duty { return &Duty{word: word, peers
 func (d *Duty) Lock() {
 	d.queue.Lock()
 	d.take(func() bool {
+		d.peers.Heed() // or each in the queue would wait in its turn to find out
 		// A process that came straight back would always beat one that has to be woken.
 		for i := 0; d.owed && i < 4 && d.word.word.Load() == free; i++ {
 			time.Sleep(50 * time.Microsecond)

@@ -15,15 +15,15 @@ const (
 )
 
 // sleep waits for a wake while word holds value. It returns false if it gave up first.
-func sleep(word *atomic.Uint32, value uint32) bool {
-	limit := unix.NsecToTimespec(int64(2 * time.Millisecond))
+func sleep(word *atomic.Uint32, value uint32, nap time.Duration) bool {
+	limit := unix.NsecToTimespec(int64(nap))
 	_, _, errno := unix.Syscall6(unix.SYS_FUTEX, uintptr(unsafe.Pointer(word)), futexWait, uintptr(value),
 		uintptr(unsafe.Pointer(&limit)), 0, 0)
 	return errno != unix.ETIMEDOUT
 }
 
-// wake reports whether anyone was asleep. One that fails costs the sleeper its time limit, and no more.
-func wake(word *atomic.Uint32) bool {
-	woken, _, errno := unix.Syscall(unix.SYS_FUTEX, uintptr(unsafe.Pointer(word)), futexWake, 1)
+// wake wakes up to n, and reports whether anyone was asleep. One that fails costs the sleeper its time limit, and no more.
+func wake(word *atomic.Uint32, n uintptr) bool {
+	woken, _, errno := unix.Syscall(unix.SYS_FUTEX, uintptr(unsafe.Pointer(word)), futexWake, n)
 	return errno == 0 && woken > 0
 }

@@ -12,18 +12,19 @@ import (
 func (g *Group) administer(fn func()) (err error) {
 	g.admin.Lock()
 	defer g.admin.Unlock()
-	if err = g.file.Lock(shm.Admin); err == nil {
-		fn()
-		err = g.file.Unlock(shm.Admin)
-	}
-	if err != nil {
+	if err := g.file.Lock(shm.Admin); err != nil {
 		return fmt.Errorf("lock %s: %w", g.file.Path(), err)
 	}
+	defer func() { err = g.file.Unlock(shm.Admin) }()
+	fn()
 	return nil
 }
 
 // mend opens the region to calls again. A pause that is still on was left by the dead.
 func (g *Group) mend() {
+	if g.hdr.state.Load()&paused != 0 {
+		g.survey()
+	}
 	if g.hdr.state.Load()&broken != 0 {
 		g.quieten()
 		g.rebuild()
@@ -44,7 +45,9 @@ func (g *Group) Pause(fn func()) error {
 		if g.survey(); g.hdr.state.Load()&broken != 0 {
 			g.rebuild()
 		}
-		crash.Paused.Pass()
+		lane := g.lane() // fn may take locks, so a death in it calls for a repair
+		lane.count.Add(oneCall)
+		defer lane.Leave()
 		g.alone.Store(true)
 		defer g.alone.Store(false)
 		fn()

@@ -15,6 +15,9 @@ type Reference struct{ word atomic.Uint64 }
 
 func (r *Reference) slot() uint8 { return uint8(r.word.Load()) }
 
+// Reserve is how many References are kept for holds that are brief, and must not fail.
+const Reserve = 64
+
 // Claim is a Reference that this process has.
 type Claim struct {
 	row  *Reference
@@ -23,11 +26,14 @@ type Claim struct {
 
 // Hold writes down a reference, so that a repair keeps it for as long as this process lives.
 // It fails if the table is full. Call it, and Drop, inside Do.
-func (g *Group) Hold(off region.Offset) (Claim, bool) {
+func (g *Group) Hold(off region.Offset, mayUseReserve bool) (Claim, bool) {
 	if g == nil {
 		return Claim{}, true
 	}
-	word, n := uint64(off)<<8|uint64(g.self.Slot()), len(g.references)
+	word, n := uint64(off)<<8|uint64(g.self.Slot()), g.MaxReferences()
+	if mayUseReserve {
+		n += Reserve
+	}
 	// First the goroutine's own cache line, then a few others at random, then all in turn.
 	const guesses = 16
 	at := (int(g.self.Slot())*region.Stripes + region.Stripe()) * (region.LineSize / 8)
@@ -52,8 +58,8 @@ func (c Claim) Drop() {
 	}
 }
 
-// MaxReferences returns the size of the table.
-func (g *Group) MaxReferences() int { return len(g.references) }
+// MaxReferences returns the size of the table, less the Reserve.
+func (g *Group) MaxReferences() int { return len(g.references) - Reserve }
 
 // References yields what each reference is to. It is for a repair or a pause.
 func (g *Group) References(yield func(region.Offset) bool) {

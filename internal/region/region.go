@@ -36,7 +36,7 @@ func SizeOf[T any]() int {
 // At returns the T at off, which must be aligned for it.
 func At[T any](m Mem, off Offset) *T {
 	var v T
-	_ = m[off+Offset(unsafe.Sizeof(v))-1]
+	_ = m[off : off+Offset(unsafe.Sizeof(v)) : len(m)] // which, unlike an index, reads nothing
 	return (*T)(unsafe.Add(unsafe.Pointer(unsafe.SliceData(m)), off))
 }
 

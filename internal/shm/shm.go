@@ -17,6 +17,8 @@ type Options struct {
 type File struct {
 	fd   int
 	path string
+	// Inode tells the file from a copy of it.
+	Inode uint64
 	// Created says that this Open made the file.
 	Created bool
 }

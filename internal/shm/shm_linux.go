@@ -25,6 +25,7 @@ func Open(opts Options) (*File, error) {
 			return nil, errors.Join(&fs.PathError{Op: "open", Path: opts.Path, Err: err}, f.Close())
 		}
 		if unix.Lstat(opts.Path, &named) == nil && named.Dev == ours.Dev && named.Ino == ours.Ino {
+			f.Inode = ours.Ino
 			return f, nil
 		}
 		// It was removed during the wait.

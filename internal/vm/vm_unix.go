@@ -40,8 +40,9 @@ func (System) MapFile(fd, size int) ([]byte, error) {
 
 // Blank implements Calls.
 func (System) Blank(b []byte) error {
+	// Shared, with nobody, because RLIMIT_DATA would count a private mapping where it had not counted a file's.
 	_, err := unix.MmapPtr(-1, 0, unsafe.Pointer(unsafe.SliceData(b)), uintptr(len(b)), unix.PROT_READ|unix.PROT_WRITE,
-		unix.MAP_PRIVATE|unix.MAP_ANON|unix.MAP_FIXED|unix.MAP_NORESERVE)
+		unix.MAP_SHARED|unix.MAP_ANON|unix.MAP_FIXED|unix.MAP_NORESERVE)
 	return err
 }
 

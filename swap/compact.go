@@ -1,0 +1,84 @@
+package swap
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/swapcache/swapcache/internal/crash"
+)
+
+// move is a record that has been copied, though perhaps only as far as the write buffer.
+type move struct {
+	key      uint64
+	from, to Loc
+	torn     bool // the original could not be read
+}
+
+// errUnreadable says that compaction left kept records where they were, since a later read of them may work.
+var errUnreadable = errors.New("swap: segment is unreadable")
+
+func (s *Store) compact(id segmentID) error {
+	g := &s.segments[id]
+	if g.open {
+		s.closeSegment(id)
+	}
+	if !g.hold() {
+		return nil
+	}
+	defer g.live.Add(-1)
+	err := s.copyHeld(id, g.written)
+	if err == nil && s.scanned >= g.written {
+		s.loseRest(id)
+	}
+	return err
+}
+
+// copyOut is copyHeld for a segment that nothing is keeping from being reused.
+func (s *Store) copyOut(id segmentID, until int64) error {
+	g := &s.segments[id]
+	if s.scanned = 0; !g.hold() {
+		return nil
+	}
+	defer g.live.Add(-1)
+	return s.copyHeld(id, until)
+}
+
+// copyHeld moves what held yields to its owner's tail, for as long as there is room.
+func (s *Store) copyHeld(id segmentID, until int64) error {
+	owner := s.segments[id].owner
+	s.moves = s.moves[:0]
+	s.log.start(s.file(owner))
+	for r := range s.held(id, until) {
+		if store, quota := s.room(owner); r.loc.size()+page > min(store, quota) {
+			break
+		}
+		to := s.log.begin(r.frame, r.head, r.expiry)
+		whole := s.copyBody(r)
+		s.log.end()
+		if s.moves = append(s.moves, move{r.key, r.loc, to, !whole}); len(s.moves) == cap(s.moves) {
+			if err := s.commitMoves(owner); err != nil {
+				return err
+			}
+		}
+	}
+	err := s.commitMoves(owner)
+	if err == nil && s.scanError != nil && s.accounts[owner].terms.Kept {
+		return fmt.Errorf("%w: %w", errUnreadable, s.scanError)
+	}
+	return err
+}
+
+func (s *Store) commitMoves(owner Owner) error {
+	err := s.log.finish()
+	crash.RecordsCopied.Pass()
+	for _, m := range s.moves {
+		if err != nil || m.torn {
+			s.Free(m.to)
+			continue
+		}
+		s.keeper.Move(owner, m.key, m.from, m.to)
+		s.hdr.bytesMoved.Add(m.to.size())
+	}
+	s.moves = s.moves[:0]
+	return err
+}
