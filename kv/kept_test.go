@@ -2,6 +2,7 @@ package kv_test
 
 import (
 	"errors"
+	"fmt"
 	"os"
 	"path/filepath"
 	"syscall"
@@ -187,4 +188,36 @@ func TestValueThatCannotFitBesideKeptOnesEvictsNothing(t *testing.T) {
 	setAll(t, scratch, 10000, 20000, 4000, 0)
 	assert.EqualValues(t, 1, s.Stats().Evictions.DiskFull)
 	require.NoError(t, holdsAll(cache, 0, 100, 4000))
+}
+
+// Records that span segments, or that are a good part of a quota, are the hardest to compact.
+func TestFullKeptKindsTakeOverwritesOfMixedSizes(t *testing.T) {
+	for name, c := range map[string]struct {
+		disk, quota    int64
+		kinds, largest int
+	}{"many kinds": {32 * MiB, 0, 80, 128 * KiB}, "small quotas": {256 * MiB, 2 * MiB, 20, 500 * KiB}} {
+		t.Run(name, func(t *testing.T) {
+			s, rng := open(t, kv.Options{Memory: 8 * MiB, Disk: c.disk, BufferedIO: true}), testkit.Rand(t)
+			kinds := make([]*kv.Kind, c.kinds)
+			for i := range kinds {
+				kinds[i] = kindWith(t, s, fmt.Sprint(i), kv.KindOptions{Kept: true, DiskQuota: c.quota})
+			}
+			var sizes []int
+			for value := make([]byte, c.largest); ; {
+				size := rng.IntN(c.largest >> rng.IntN(4))
+				if err := kinds[len(sizes)%c.kinds].Set(testkit.Key(len(sizes)), value[:size]); err != nil {
+					require.ErrorIs(t, err, kv.ErrFull)
+					break
+				}
+				sizes = append(sizes, size)
+			}
+			for range 3000 {
+				i := rng.IntN(len(sizes) * 4 / 5) // which are those that had room on disk
+				setAll(t, kinds[i%c.kinds], i, i+1, sizes[i], 0)
+			}
+			swap := s.Stats().Swap
+			assert.Less(t, swap.BytesMoved, 5*swap.BytesOut)
+			assert.Zero(t, dropped(s))
+		})
+	}
 }

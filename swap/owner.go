@@ -34,6 +34,7 @@ type account struct {
 	life    atomic.Uint64 // changes when its file is replaced; 0 if it has none
 	blocks  atomic.Int64  // bytes that its file has for segments
 	claimed int64         // see Store.recount
+	largest int64         // footprint of any record that it has kept
 	tail    segmentID     // 1 + its open segment, or 0
 	terms   Terms
 }
@@ -50,7 +51,7 @@ func (s *Store) Create(owner Owner, terms Terms) error {
 		return err
 	}
 	a, files := &s.accounts[owner], s.hdr.files.Load()
-	a.terms = terms
+	a.terms, a.largest = terms, 0
 	if (files+1-freeFiles)*fileCost > s.capacity/2 {
 		return fmt.Errorf("%w for more than %d files", ErrNoRoom, files)
 	}
@@ -93,7 +94,7 @@ func (s *Store) Remove(owner Owner) error {
 func (s *Store) Allowance(quota int64) int64 {
 	size := s.budget() - (spareSegments+1)<<s.shift
 	if quota > 0 {
-		size = min(size, quota-fileCost-s.quotaSpare(quota))
+		size = min(size, quota-fileCost-s.quotaSpare(quota, 0))
 	}
 	return size / 5 * 4
 }

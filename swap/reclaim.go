@@ -2,6 +2,7 @@ package swap
 
 import (
 	"errors"
+	"math"
 	"slices"
 
 	"github.com/swapcache/swapcache/internal/clock"
@@ -28,7 +29,7 @@ const anyOwner Owner = MaxOwners
 // first, then expired records, and only then live ones.
 func (s *Store) makeRoom(owner Owner, size int64) error {
 	quota := s.accounts[owner].terms.Quota
-	ofStore, ofQuota := size+spareSegments<<s.shift, size+s.quotaSpare(quota)
+	ofStore, ofQuota := size+spareSegments<<s.shift, size+s.quotaSpare(quota, s.accounts[owner].largest)
 	if ofStore > s.budget()-s.segmentSize() || quota > 0 && ofQuota > quota-fileCost {
 		return ErrNoRoom
 	}
@@ -49,7 +50,7 @@ func (s *Store) makeRoom(owner Owner, size int64) error {
 		return ErrNoRoom
 	}
 	// Padding can eat what a compaction gains, so their number is bounded.
-	r := reclaim{Store: s, compactions: 2 * int(s.opened()), lap: s.accounts[owner].claimed}
+	r := reclaim{Store: s, least: math.MaxInt64, compactions: 2 * int(s.opened()), lap: s.accounts[owner].claimed}
 	for progress := true; ; {
 		s.peers.Poll()
 		s.recount()
@@ -76,11 +77,23 @@ type reclaim struct {
 	*Store
 	compactions int   // segments that it may yet compact
 	lap         int64 // bytes of a small quota that it may yet compact
+	least       int64 // the least that has been claimed
+	idle        int   // steps since then
 	unreadable  []segmentID
 }
 
 func (r *reclaim) segment(scope Owner) (bool, error) {
-	id, ok := r.emptiest(scope, r.unreadable)
+	// Records that run in or out of a segment are copied whole, which leaves dead space next door. That is a step
+	// towards freeing more if there is plenty to free, but it can also go round in circles.
+	claimed := r.hdr.claimed
+	if r.idle++; claimed < r.least {
+		r.least, r.idle = claimed, 0
+	}
+	sparse := r.live() < (claimed-r.segmentSize()/2)/8*7
+	id, ok := r.emptiest(scope, !sparse || r.idle >= 4)
+	if !ok && sparse && r.idle >= 4 && r.idle < 32 {
+		id, ok = r.emptiest(scope, false)
+	}
 	if !ok || r.compactions == 0 {
 		return r.Expire() || r.evictOldest(scope), nil
 	}
@@ -95,9 +108,9 @@ func (r *reclaim) segment(scope Owner) (bool, error) {
 func (g *segment) within(scope Owner) bool { return scope == anyOwner || g.owner == scope }
 
 // emptiest returns the segment with the most dead space, if it is worth compacting and there is room to.
-func (s *Store) emptiest(scope Owner, except []segmentID) (best segmentID, ok bool) {
-	most := int64(2*page - 1)
-	dense := s.live() >= (s.hdr.claimed-s.segmentSize()/2)/8*7
+// With net, it takes off the dead space that compaction would leave in other segments.
+func (r *reclaim) emptiest(scope Owner, net bool) (best segmentID, ok bool) {
+	s, most := r.Store, int64(2*page-1)
 	for id := range s.opened() {
 		g := &s.segments[id]
 		live := g.live.Load()
@@ -106,13 +119,11 @@ func (s *Store) emptiest(scope Owner, except []segmentID) (best segmentID, ok bo
 		if g.leadEvicted {
 			dead -= int64(g.lead)*8 - g.cut
 		}
-		if live == 0 || dead <= most || !g.within(scope) || slices.Contains(except, id) {
+		if live == 0 || dead <= most || !g.within(scope) || slices.Contains(r.unreadable, id) {
 			continue
 		}
-		// Records that run in or out are copied whole, which leaves dead space next door.
-		// That is a step towards freeing more only if there is plenty to free.
 		outside := s.outside(Loc(g.in.Load()), id) + s.outside(Loc(g.out.Load()), id)
-		if dense {
+		if net {
 			dead -= outside
 		}
 		// A sixteenth bounds the bytes copied for each one gained.

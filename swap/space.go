@@ -20,8 +20,10 @@ func (s *Store) budget() int64 { return s.capacity - max(s.hdr.files.Load()-free
 // quotaStep is how much of a quota is reclaimed at a time.
 func (s *Store) quotaStep(quota int64) int64 { return min(quota/16, s.segmentSize()) }
 
-// quotaSpare is the part of a quota that is kept for compaction.
-func (s *Store) quotaSpare(quota int64) int64 { return 3 * s.quotaStep(quota) }
+// quotaSpare is the part of a quota that is kept for compaction, which has to copy the largest record whole.
+func (s *Store) quotaSpare(quota, largest int64) int64 {
+	return max(3*s.quotaStep(quota), min(largest+2*page, quota/3))
+}
 
 // recount works out what is claimed. The writer adds to those counts, but frees
 // do not take from them, so in between they err on the safe side.

@@ -28,6 +28,9 @@ func (s *Store) Write(owner Owner, records []Record) error {
 			return fmt.Errorf("swap: a head of %d B in a record of %d B", r.HeadLen, len(r.Data))
 		}
 		size += Footprint(len(r.Data))
+		if a := &s.accounts[owner]; a.terms.Kept {
+			a.largest = max(a.largest, Footprint(len(r.Data)))
+		}
 	}
 	if err := s.makeRoom(owner, size); err != nil {
 		return err
