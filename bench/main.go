@@ -66,6 +66,11 @@ var benchmarks = []benchmark{
 	{name: "counter", title: "A shared counter, beside the Prometheus client's own", stores: []string{"swapcache", "prometheus"}, inRAM: true, run: benchCounter},
 	{name: "growth", title: "Time of one Set, as a kind grows to 25M keys", stores: []string{"swapcache"}, inRAM: true, run: benchGrowth},
 	{name: "repair", title: "Wait for the lock of a killed process, 256 MiB of RAM", stores: []string{"swapcache"}, inRAM: true, run: benchRepair},
+	{name: "alloc", title: "Allocator: each goroutine replaces its 10,000 blocks of 20 B at random (M/s)", stores: []string{"swapcache", "cgo"}, run: benchAlloc},
+	{name: "local", title: "The same through a Local, beside a loop in C (M/s)", stores: []string{"swapcache", "glibc", "jemalloc"}, run: benchLocal},
+	{name: "replay", title: "Replay of allocations from 4 B to 4 MiB; make also zeroes", stores: []string{"swapcache", "make", "cgo"}, run: benchReplay},
+	{name: "fragmentation", title: "RSS ÷ live bytes, after freeing 90% and churning the rest ten times", stores: []string{"swapcache", "swapcache, no defragmenter"}, once: true, run: benchFragmentation},
+	{name: "column", title: "Sum of a swapped column of 1 GiB in 64 MiB of RAM, direct I/O", stores: []string{"swapcache", "pread"}, run: benchColumn},
 }
 
 func main() {
@@ -142,6 +147,9 @@ func runProcess(benchmark, store, dir string) (figures []figure, err error) {
 	}
 	cmd := exec.Command(self, append(os.Args[1:], "-run", benchmark, "-child", store, "-dir", dir)...)
 	cmd.Stderr = os.Stderr
+	if store == "jemalloc" {
+		cmd.Env = append(os.Environ(), "LD_PRELOAD="+jemalloc)
+	}
 	out, err := cmd.Output()
 	if err != nil {
 		return nil, err

@@ -73,22 +73,30 @@ func directGets(dir string) (float64, error) {
 	return rate * float64(stats.DiskHits) / float64(stats.DiskHits+stats.RAMHits), nil
 }
 
-func barePreads(dir string) (float64, error) {
+func aligned(n int) []byte { return region.Align(make([]byte, n+4*kib), n, 4*kib) }
+
+// bareFile writes a GiB, and leaves the file open for direct I/O.
+func bareFile(dir string) (vfs.File, error) {
 	f, err := vfs.System{}.Create(filepath.Join(dir, "data"), 0o600)
+	if err != nil {
+		return nil, err
+	}
+	if _, err := f.Direct(); err != nil {
+		return nil, errNoDirectIO
+	}
+	chunk := workload.Fill(aligned(mib), 1)
+	for off := int64(0); err == nil && off < gib; off += mib {
+		_, err = f.WriteAt(chunk, off)
+	}
+	return f, err
+}
+
+func barePreads(dir string) (float64, error) {
+	f, err := bareFile(dir)
 	if err != nil {
 		return 0, err
 	}
 	defer f.Close()
-	if _, err := f.Direct(); err != nil {
-		return 0, errNoDirectIO
-	}
-	aligned := func(n int) []byte { return region.Align(make([]byte, n+4*kib), n, 4*kib) }
-	chunk := workload.Fill(aligned(mib), 1)
-	for off := int64(0); off < gib; off += mib {
-		if _, err := f.WriteAt(chunk, off); err != nil {
-			return 0, err
-		}
-	}
 	return timed(8, func(rng *rand.Rand) int { return rng.IntN(directKeys) }, func() func(_, i int) {
 		buf := aligned(4 * kib)
 		return func(_, i int) {

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"log"
 	"math/rand/v2"
+	"slices"
 	"sync"
 	"testing"
 
@@ -77,7 +78,7 @@ func start(t *testing.T) layers {
 	l, err := newLayers()
 	require.NoError(t, err)
 	t.Cleanup(func() {
-		assert.NoError(t, l.set.Check(nil))
+		assert.NoError(t, l.set.Check(map[virtmem.Offset]int{}))
 		assert.NoError(t, l.storage.Close())
 	})
 	return l
@@ -136,4 +137,58 @@ func TestSuperblocksPassBetweenManagersUnderLoad(t *testing.T) {
 	}
 	wg.Wait()
 	assert.LessOrEqual(t, l.taken(), 2, "only the heads stay")
+}
+
+func TestFullerSuperblocksAreUsedFirst(t *testing.T) {
+	for _, ordered := range []bool{false, true} {
+		l, err := newLayers()
+		require.NoError(t, err)
+		var refs []blockstack.Ref
+		for range 4 * 10 {
+			refs = append(refs, l.alloc(0))
+		}
+		// Each is filed second as it gets room: 0, 8, 7, 6 ... 1. Only 6 and 1 have but one free block.
+		for sb := range 9 {
+			n := 3
+			if sb == 6 || sb == 1 {
+				n = 1
+			}
+			l.free(refs[4*sb:][:n]...)
+		}
+		l.set.SetOrdered(ordered)
+		var order []virtmem.Superblock
+		for range 7*3 + 2 {
+			order = append(order, l.storage.Find(l.alloc(0).Offset()))
+		}
+		if order = slices.Compact(order); ordered {
+			assert.ElementsMatch(t, []virtmem.Superblock{1, 6}, order[:2])
+		} else {
+			assert.EqualValues(t, 6, order[0], "it is among the first few")
+			assert.Greater(t, slices.Index(order, 1), 2, "it is not")
+		}
+		require.NoError(t, l.storage.Close())
+	}
+}
+
+func TestFreeSatisfiesAWaiterWhileAnotherAddsASuperblock(t *testing.T) {
+	l, err := newLayers()
+	require.NoError(t, err)
+	defer l.storage.Close()
+	refs := []blockstack.Ref{l.alloc(0), l.alloc(0), l.alloc(0), l.alloc(0)}
+	adding, proceed, got := make(chan struct{}), make(chan struct{}), make(chan blockstack.Ref)
+	grow := func() {
+		ref, _ := l.set.Manager(0).Grow(blockSize, 0, func() (virtmem.Run, bool) {
+			close(adding) // which a second adder would panic at
+			<-proceed
+			return l.storage.Take(1, 0)
+		})
+		got <- ref
+	}
+	go grow()
+	<-adding
+	go grow()
+	l.free(refs[2])
+	assert.Equal(t, refs[2], <-got)
+	close(proceed)
+	assert.NotZero(t, <-got)
 }

@@ -2,6 +2,7 @@ package blockmgr
 
 import (
 	"iter"
+	"slices"
 	"sync/atomic"
 
 	"github.com/swapcache/swapcache/blockstack"
@@ -13,10 +14,12 @@ import (
 
 // deque is a ring of superblocks: the tail is the one before the head.
 type deque struct {
-	head  atomic.Uint32 // 1 + the superblock, or 0
-	roomy atomic.Int32  // nodes that are not filed as full
-	mu    lock.Mutex    // guards changes to the above, and the ring's nodes
-	_     [region.LineSize - 12]byte
+	head    atomic.Uint32 // 1 + the superblock, or 0
+	roomy   atomic.Int32  // nodes that are not filed as full
+	mu      lock.Mutex    // guards changes to the above, and the ring's nodes
+	growing lock.Mutex    // held by the one caller that is adding a superblock
+	moves   uint32        // of nodes, since the ring was sorted
+	_       [region.LineSize - 20]byte
 }
 
 // node is a superblock's place in a deque.
@@ -45,6 +48,7 @@ func (m *Manager) link(sb virtmem.Superblock) {
 	nodes := m.set.nodes
 	n := &nodes[sb]
 	n.label.Store(uint32(m.label))
+	m.deque.moves++
 	if n.full = m.set.stacks.Stack(sb).Free() == 0; !n.full {
 		m.deque.roomy.Add(1)
 	}
@@ -95,7 +99,65 @@ func (m *Manager) rotate() bool {
 		m.set.nodes[sb].full = true
 		m.deque.roomy.Add(-1)
 		m.setHead(m.set.nodes[sb].next)
+		m.chooseHead()
 	}
+}
+
+// lookAhead is how many superblocks compete to be the next head.
+const lookAhead = 4
+
+// chooseHead prefers a full superblock to a sparse one, so that the sparse ones get the chance to empty.
+func (m *Manager) chooseHead() {
+	// Sorting no more often than this costs each move a few comparisons.
+	if m.set.ordered.Load() && m.deque.moves > uint32(m.deque.roomy.Load())/4 {
+		m.sort()
+		return
+	}
+	head, _ := m.head()
+	best := head
+	for sb, n := m.set.nodes[head].next, 1; n < min(lookAhead, int(m.deque.roomy.Load())); sb, n = m.set.nodes[sb].next, n+1 {
+		if m.set.stacks.Stack(sb).Free() < m.set.stacks.Stack(best).Free() {
+			best = sb
+		}
+	}
+	if best != head {
+		m.promote(best)
+	}
+}
+
+// promote makes a superblock that is not filed as full the head.
+func (m *Manager) promote(sb virtmem.Superblock) {
+	nodes := m.set.nodes
+	if head, _ := m.head(); head != sb {
+		n := &nodes[sb]
+		nodes[n.prev].next, nodes[n.next].prev = n.next, n.prev
+		n.prev, n.next = nodes[head].prev, head
+		nodes[n.prev].next, nodes[head].prev = sb, sb
+		m.setHead(sb)
+	}
+}
+
+// sort orders the superblocks that have room from the fullest to the emptiest.
+func (m *Manager) sort() {
+	type entry struct {
+		sb   virtmem.Superblock
+		free int
+	}
+	if head, ok := m.head(); ok && m.set.stacks.Stack(head).Used() == 0 {
+		return // only a head may be empty. It will be sorted when it has filled
+	}
+	roomy := make([]entry, 0, m.deque.roomy.Load())
+	for sb := range m.all() {
+		if m.set.nodes[sb].full {
+			break
+		}
+		roomy = append(roomy, entry{sb, m.set.stacks.Stack(sb).Free()})
+	}
+	slices.SortFunc(roomy, func(a, b entry) int { return b.free - a.free })
+	for _, e := range roomy {
+		m.promote(e.sb)
+	}
+	m.deque.moves = 0
 }
 
 // all yields the superblocks from head to tail.

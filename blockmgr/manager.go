@@ -2,6 +2,7 @@ package blockmgr
 
 import (
 	"github.com/swapcache/swapcache/blockstack"
+	"github.com/swapcache/swapcache/internal/lock"
 	"github.com/swapcache/swapcache/virtmem"
 )
 
@@ -42,45 +43,48 @@ func (m *Manager) popAny(stamp blockstack.Stamp) (blockstack.Ref, blockstack.Res
 	return 0, blockstack.None
 }
 
-// Take supplies a manager with a run from its Storage. It is called under the manager's lock.
+// Take supplies a manager with a run from its Storage.
 type Take func() (virtmem.Run, bool)
 
-// Grow is Alloc, but if m is still full it adds the superblock that take returns,
-// cut into blocks of blockSize, which must be the same in every call.
+// Grow is Alloc, but if m is still full it adds the superblock that take returns, cut into blocks of blockSize,
+// which must be the same in every call. One caller at a time adds. The others take any block that is freed meanwhile.
 func (m *Manager) Grow(blockSize int, stamp blockstack.Stamp, take Take) (blockstack.Ref, bool) {
-	m.lock()
-	defer m.deque.mu.Unlock()
-	for {
-		if ref, result := m.popAny(stamp); result != blockstack.None {
+	for tries := 0; !m.deque.growing.TryLock(); tries++ {
+		if ref, result := m.Alloc(stamp); result != blockstack.None {
 			return ref, true
 		}
-		run, ok := take()
-		if !ok {
-			return 0, false
-		}
-		m.format(run, blockSize)
-		m.link(run.First)
+		lock.Relax(m.set.peers, tries)
 	}
+	defer m.deque.growing.Unlock()
+	for took := true; took; {
+		if ref, result := m.Alloc(stamp); result != blockstack.None {
+			return ref, true
+		}
+		ref, ok := m.Add(blockSize, stamp, func() (run virtmem.Run, ok bool) {
+			run, took = take()
+			return run, took
+		})
+		if ok {
+			return ref, true
+		}
+	}
+	return 0, false
 }
 
-// Add adds the run that take returns as one block of blockSize, and returns that block.
-// A manager of such blocks is not for Alloc or Grow: one that is being freed may be of any size.
+// Add adds the run that take returns, cut into blocks of blockSize, and returns one of them.
+// A manager whose runs are of different sizes is not for Alloc or Grow.
 func (m *Manager) Add(blockSize int, stamp blockstack.Stamp, take Take) (blockstack.Ref, bool) {
-	m.lock()
-	defer m.deque.mu.Unlock()
 	run, ok := take()
 	if !ok {
 		return 0, false
 	}
-	m.format(run, blockSize)
-	ref, _ := m.set.stacks.Pop(run.First, m.label, stamp)
-	m.link(run.First)
-	return ref, true
-}
-
-func (m *Manager) format(run virtmem.Run, blockSize int) {
 	m.set.stacks.Format(run, blockSize, m.label)
+	m.lock()
+	defer m.deque.mu.Unlock()
 	m.set.stacks.Stack(run.First).Unseal()
+	ref, result := m.set.stacks.Pop(run.First, m.label, stamp)
+	m.link(run.First)
+	return ref, result != blockstack.None // callers who knew it from an earlier life can have had every block
 }
 
 // Sparsest returns the superblock with the fewest blocks in use, if the others
@@ -134,7 +138,7 @@ func (m *Manager) Highest() (virtmem.Superblock, bool) {
 func (m *Manager) refile(sb virtmem.Superblock) (emptied bool) {
 	stack := m.set.stacks.Stack(sb)
 	head, _ := m.head()
-	if (sb != head || stack.Blocks() == 1) && stack.SealIfEmpty() {
+	if (sb != head || stack.Blocks() == 1 || m.set.frugal.Load()) && stack.SealIfEmpty() {
 		m.unlink(sb)
 		return true
 	}

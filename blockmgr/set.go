@@ -3,6 +3,7 @@ package blockmgr
 import (
 	"errors"
 	"fmt"
+	"sync/atomic"
 
 	"github.com/swapcache/swapcache/blockstack"
 	"github.com/swapcache/swapcache/internal/crash"
@@ -18,6 +19,8 @@ type Set struct {
 	nodes    []node
 	managers []Manager
 	leaving  func(virtmem.Run)
+
+	ordered, frugal atomic.Bool
 }
 
 // NewSet reserves n managers in storage. They call leaving just before they give a run back to it.
@@ -36,6 +39,33 @@ func NewSet(storage *virtmem.Storage, stacks *blockstack.Table, n int, leaving f
 
 // Manager returns manager i.
 func (s *Set) Manager(i int) *Manager { return &s.managers[i] }
+
+// Label returns the label of manager i's stacks.
+func (s *Set) Label(i int) blockstack.Label { return s.managers[i].label }
+
+// SetOrdered says whether the managers keep their superblocks in order of fullness, rather than look at the first few.
+func (s *Set) SetOrdered(on bool) {
+	s.ordered.Store(on)
+	for i := 0; on && i < len(s.managers); i++ {
+		if m := &s.managers[i]; m.HasRoom() {
+			m.lock()
+			m.sort()
+			m.deque.mu.Unlock()
+		}
+	}
+}
+
+// SetFrugal says whether the managers give up even their heads as soon as those are empty.
+func (s *Set) SetFrugal(on bool) { s.frugal.Store(on) }
+
+// ReleaseEmpty gives up the empty superblocks that the managers have now.
+func (s *Set) ReleaseEmpty() {
+	for i := range s.managers {
+		if sb, ok := s.managers[i].head(); ok && s.stacks.Stack(sb).Used() == 0 && s.Withdraw(sb) {
+			s.Restore(sb)
+		}
+	}
+}
 
 // Settle follows up a block's return to its stack: it moves or releases the superblock, if need be.
 func (s *Set) Settle(c blockstack.Change) {
@@ -98,6 +128,7 @@ func (s *Set) Rebuild() {
 	for i := range s.managers {
 		d := s.managers[i].deque
 		d.mu.Reset()
+		d.growing.Reset()
 		d.head.Store(0)
 		d.roomy.Store(0)
 	}

@@ -51,14 +51,14 @@ func format(t *testing.T, blockSize int) (*blockstack.Table, *blockstack.Stack) 
 	run, _ := storage.Take(1, 0)
 	table.Format(run, blockSize, label)
 	table.Stack(0).Unseal()
-	t.Cleanup(func() { assert.NoError(t, table.Check(0, nil)) })
+	t.Cleanup(func() { assert.NoError(t, table.Check(0, map[virtmem.Offset]int{})) })
 	return table, table.Stack(0)
 }
 
 func TestBlockIsFreedByTheLastOfDeactivateAndUnpin(t *testing.T) {
 	table, stack := format(t, 64)
 	ref, _ := table.Pop(0, label, 300)
-	require.Error(t, table.Check(0, nil), "it is pinned")
+	require.Error(t, table.Check(0, map[virtmem.Offset]int{}), "it is pinned")
 	table.Activate(ref)
 	assert.Equal(t, ref|blockstack.Active, table.Tagged(ref))
 	table.MarkDirty(ref)

@@ -25,6 +25,18 @@ func (t *Table) Forget() {
 	}
 }
 
+// ForgetInactive is Forget and Keep in one, where the Active tags are the truth.
+func (t *Table) ForgetInactive() {
+	for sb := range t.stacks {
+		states := t.statesOf(&t.stacks[sb])
+		for i, st := range states {
+			if !st.tags().Is(Active) {
+				states[i] = 0
+			}
+		}
+	}
+}
+
 // Keep marks blocks as active. Each mark trails its prefetch, since the blocks come in no order.
 func (t *Table) Keep(refs iter.Seq[Ref]) {
 	var ring [16]*uint32

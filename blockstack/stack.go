@@ -160,7 +160,7 @@ func (t *Table) ref(sb virtmem.Superblock, i uint32) Ref {
 }
 
 // Check verifies that sb's stack holds exactly its free blocks, and that each block has
-// as many pins as the map gives for its offset. Nothing may be using sb.
+// as many pins as the map gives for its offset, unless that is nil. Nothing may be using sb.
 func (t *Table) Check(sb virtmem.Superblock, pins map[virtmem.Offset]int) error {
 	s := t.Stack(sb)
 	if s.load().sealed() {
@@ -176,7 +176,7 @@ func (t *Table) Check(sb virtmem.Superblock, pins map[virtmem.Offset]int) error 
 	}
 	for i, free := range stacked {
 		st, want := state(*t.word(s.states.Load(), uint32(i))), pins[t.ref(sb, uint32(i)).Offset()]
-		if free == (st&taken != 0) || free && st.tags() != 0 || !free && (st.unused() || int(st.pins()) != want) || free && want > 0 {
+		if free == (st&taken != 0) || free && st.tags() != 0 || !free && (st.unused() || pins != nil && int(st.pins()) != want) || free && want > 0 {
 			return fmt.Errorf("blockstack: superblock %d: block %d has state %#x; on the stack: %t", sb, i, st, free)
 		}
 	}

@@ -124,8 +124,8 @@ func TestKillsInACrowd(t *testing.T) {
 func TestKillAtEveryPoint(t *testing.T) {
 	a := newArena(t, t.TempDir())
 	for _, p := range crash.Points {
-		if p == crash.FileClaimed || p == crash.FileBuilt {
-			continue // see TestKillWhileMakingTheStore
+		if p == crash.FileClaimed || p == crash.FileBuilt || strings.HasPrefix(p.Name, "arena") {
+			continue // they have tests of their own
 		}
 		for round := range max(testkit.Steps(2), 1) {
 			t.Log("until", p.Name)

@@ -1,6 +1,7 @@
 package kv
 
 import (
+	"bytes"
 	"cmp"
 	"encoding/binary"
 	"errors"
@@ -16,7 +17,9 @@ import (
 	"github.com/swapcache/swapcache/virtmem"
 )
 
-// settings is what a shared store's maker decides for all. It is the file's label, little-endian, with Dir after it.
+const labelMark = "kv"
+
+// settings is what a shared store's maker decides for all. It is the file's label, little-endian, between labelMark and Dir.
 type settings struct {
 	Memory, Disk int64
 	Mode         fs.FileMode
@@ -24,8 +27,9 @@ type settings struct {
 }
 
 func readSettings(label []byte) (made settings, dir string, err error) {
+	label, ok := bytes.CutPrefix(label, []byte(labelMark))
 	n, err := binary.Decode(label, binary.LittleEndian, &made)
-	if err != nil {
+	if !ok || err != nil {
 		return made, "", errors.New("it is not a key-value store")
 	}
 	return made, string(label[n:]), nil
@@ -42,7 +46,7 @@ func openShared(opts *Options, base virtmem.Options) (*virtmem.Storage, error) {
 		return nil, fmt.Errorf("swapcache: Options.Shared: %w", err)
 	}
 	mode := cmp.Or(opts.Mode, 0o600)
-	label, err := binary.Append(nil, binary.LittleEndian, settings{opts.Memory, opts.Disk, mode, opts.BufferedIO})
+	label, err := binary.Append([]byte(labelMark), binary.LittleEndian, settings{opts.Memory, opts.Disk, mode, opts.BufferedIO})
 	if err != nil {
 		return nil, err
 	}

@@ -4,102 +4,269 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"math/rand/v2"
+	"runtime"
+	"slices"
+	"sync"
 	"sync/atomic"
 
 	"github.com/swapcache/swapcache/blockstack"
 	"github.com/swapcache/swapcache/internal/gate"
+	"github.com/swapcache/swapcache/internal/lock"
+	"github.com/swapcache/swapcache/internal/peers"
+	"github.com/swapcache/swapcache/internal/region"
 	"github.com/swapcache/swapcache/virtmem"
 )
 
 // Errors of an Allocator, beside ErrFull. Match them with errors.Is.
 var (
-	ErrClosed   = errors.New("memalloc: allocator is closed")
-	ErrBadBlock = errors.New("memalloc: block is free already, or is not from this allocator")
+	ErrClosed   = errors.New("memalloc: closed")
+	ErrBadBlock = errors.New("memalloc: it is free already, or is not from here")
 )
-
-// Options configures an Allocator. Only Memory is required.
-type Options struct {
-	Memory    int64            // all the RAM that it uses, in bytes: 1 MiB or more
-	Lock      virtmem.LockMode // whether to keep the pages out of the system's swap
-	HugePages bool             // use huge pages if there are any
-}
-
-// Block is an allocation. It holds no Go pointer, so the collector ignores any number of them.
-type Block struct {
-	ref       blockstack.Ref
-	size      uint32
-	allocator uint32
-}
 
 // Allocator hands out memory that the garbage collector does not see. It is safe for concurrent use.
 type Allocator struct {
 	gate    gate.Gate
-	id      uint32
+	stashes [region.Stripes]sharedStash
+
+	mem     region.Mem
+	anchor  *virtmem.Anchor // which makes a look at a latch safe without the gate
+	id      uint64          // in the bits that a Block's place has for it
+	largest int
+	bins    [maxStashed/8 + 1]bin // by size/8, rounded up
+	stashed atomic.Bool           // freed blocks may wait in stashes
+
 	storage *virtmem.Storage
+	peers   *peers.Group
 	heap    *Heap
+	names   names
+	chunks  *chunks // nil without a Dir
+
+	settings           sync.Mutex // guards the rest
+	defragment, frugal bool
 }
 
-var allocators atomic.Uint32
-
-// New maps the memory for an Allocator. Pages cost RAM only once they are used.
+// New maps the memory for an Allocator, or joins the Shared one if it is there. Pages cost RAM only once they are used.
 func New(opts Options) (*Allocator, error) {
-	storage, err := virtmem.Open(virtmem.Options{Size: opts.Memory, Lock: opts.Lock, HugePages: opts.HugePages})
+	storage, sizes, err := opts.open()
 	if err != nil {
-		return nil, fmt.Errorf("memalloc: Options.Memory: %w", err)
+		return nil, fmt.Errorf("memalloc: %w", err)
 	}
-	heap, err := NewHeap(storage, HeapOptions{})
-	if err != nil {
-		return nil, errors.Join(err, storage.Close())
+	a := &Allocator{
+		storage: storage, peers: storage.Peers(), mem: storage.Bytes(),
+		id: (storage.ID()%(1<<24-1) + 1) << offsetBits, largest: int(min(maxSize, math.MaxInt)),
 	}
-	return &Allocator{id: allocators.Add(1), storage: storage, heap: heap}, nil
+	if err := a.build(opts, sizes); err != nil {
+		return nil, errors.Join(fmt.Errorf("memalloc: %w", err), a.shutDown(), storage.Close())
+	}
+	a.anchor = storage.Anchor()
+	a.stashed.Store(a.peers == nil)
+	storage.Retain(storage.Info().Size / 8)
+	return a, nil
 }
 
-// Alloc returns a block of size bytes, from 1 to 4 GiB less one, aligned to 8. It is not zeroed.
-// The caller must Free it.
-func (a *Allocator) Alloc(size int) (Block, error) {
-	pass, ok := a.gate.Enter()
-	if !ok {
-		return Block{}, ErrClosed
+func (a *Allocator) build(opts Options, sizes []int) error {
+	rows, errRows := virtmem.Reserve[nameRow](a.storage, int(min(a.storage.Info().Size>>15, maxNames)))
+	word, errWord := virtmem.Reserve[lock.Mutex](a.storage, 1)
+	if err := errors.Join(errRows, errWord); err != nil {
+		return err
 	}
-	defer a.gate.Leave(pass)
-	if int64(size) > math.MaxUint32 {
-		return Block{}, fmt.Errorf("memalloc: allocate %d B: the size must be under 4 GiB", size)
+	a.names = names{rows: rows, word: &word[0], duty: lock.NewDuty(&word[0], a.peers)}
+	heapOpts := HeapOptions{pools: firstNamedPool + len(rows), keyed: true}
+	for _, size := range sizes {
+		a.largest, heapOpts.sizes = size, append(heapOpts.sizes, region.RoundUp(size, 8))
 	}
-	ref, err := a.heap.Alloc(size, Resident)
-	if err != nil {
-		return Block{}, err
+	heapOpts.sizes = slices.Compact(heapOpts.sizes)
+	var err error
+	if opts.Dir != "" {
+		if a.chunks, err = openChunks(a, opts); err != nil {
+			return fmt.Errorf("Options.Dir: %w", err)
+		}
+		heapOpts.Tenant, heapOpts.Swap, heapOpts.MaxBlock = a.chunks, a.chunks.disk, a.chunks.largest+blockLen
 	}
-	a.heap.blocks.Activate(ref)
-	return Block{ref, uint32(size), a.id}, nil
+	if a.heap, err = NewHeap(a.storage, heapOpts); err != nil {
+		return err
+	}
+	for i := 1; i < len(a.bins); i++ {
+		if class := a.heap.classes.of(i * 8); !a.heap.classes.isRun(class) && a.heap.classes.sizes[class] <= maxStashed {
+			a.bins[i] = bin(1 + maxNames + class)
+		}
+	}
+	return a.storage.Join(func() {
+		a.names.word.Reset()
+		a.heap.Repair(nil)
+	})
 }
 
-// Bytes returns a block's memory, which is valid until Free or Close.
-// It returns nil for another allocator's block, and after Close.
-func (a *Allocator) Bytes(b Block) []byte {
-	if b.allocator != a.id || a.gate.Closed() {
-		return nil
-	}
-	return a.heap.mem.Bytes(b.ref.Offset(), int(b.size))
-}
-
-// Free gives a block back. It returns ErrBadBlock for a second Free, unless the block has been allocated again.
-func (a *Allocator) Free(b Block) error {
+// call runs fn as one call. In a shared Allocator, fn can be abandoned at a wait and run again.
+func (a *Allocator) call(fn func() error) (err error) {
 	pass, ok := a.gate.Enter()
 	if !ok {
 		return ErrClosed
 	}
 	defer a.gate.Leave(pass)
-	if b.allocator != a.id || !a.heap.blocks.Valid(b.ref) || !a.heap.Free(b.ref) {
-		return ErrBadBlock
+	if a.peers == nil {
+		return fn()
 	}
+	if err := a.peers.Do(func() { err = fn() }); err != nil {
+		return err
+	}
+	return err
+}
+
+// Alloc returns a block of size bytes, aligned to 8. It is not zeroed. The caller must Free it.
+func (a *Allocator) Alloc(size int) (Block, error) {
+	bin := a.binFor(size)
+	if b, ok := a.unstash(bin, size); ok {
+		return b, nil
+	}
+	return a.allocFresh(size, bin)
+}
+
+func (a *Allocator) binFor(size int) bin {
+	if uint(size-1) >= uint(min(maxStashed, a.largest)) {
+		return 0
+	}
+	return a.bins[(size+7)/8]
+}
+
+func (a *Allocator) allocFresh(size int, bin bin) (Block, error) {
+	if size < 1 || size > a.largest {
+		return Block{}, fmt.Errorf("memalloc: allocate %d B: the size must be from 1 to %d", size, a.largest)
+	}
+	return a.obtain(size, bin, func() (blockstack.Ref, error) { return a.heap.Alloc(size, Resident) })
+}
+
+// obtain makes a Block of what alloc returns.
+func (a *Allocator) obtain(size int, bin bin, alloc func() (blockstack.Ref, error)) (b Block, err error) {
+	err = a.call(func() error {
+		ref, err := a.reclaiming(alloc)
+		if err == nil {
+			b = a.grant(ref, size, bin)
+		}
+		return err
+	})
+	return b, err
+}
+
+// reclaiming gives alloc a second try with what the stashes hold.
+func (a *Allocator) reclaiming(alloc func() (blockstack.Ref, error)) (blockstack.Ref, error) {
+	ref, err := alloc()
+	if errors.Is(err, ErrFull) {
+		if a.peers.Poll(); a.emptyStashes() {
+			return alloc()
+		}
+	}
+	return ref, err
+}
+
+// blockOf returns the Block that a pinned block will be once its key is granted.
+func (a *Allocator) blockOf(ref blockstack.Ref, size int, bin bin) Block {
+	return Block{a.id | uint64(ref.Offset()), uint64(bin)<<offsetBits | uint64(a.heap.blocks.LatchOf(ref)), uint32(size), blockstack.NewKey(rand.Uint32())}
+}
+
+// grant makes a pinned block the caller's.
+func (a *Allocator) grant(ref blockstack.Ref, size int, bin bin) Block {
+	b := a.blockOf(ref, size, bin)
+	a.latch(b).Grant(b.key)
+	return b
+}
+
+func (a *Allocator) latch(b Block) *blockstack.Latch {
+	return region.Clamp[blockstack.Latch](a.mem, b.latch()&^3)
+}
+
+func (a *Allocator) owns(b Block) bool { return b.place^a.id < 1<<offsetBits }
+
+// live reports whether b is this Allocator's, and has not been freed.
+func (a *Allocator) live(b Block) bool {
+	ok := a.owns(b) && !a.gate.Closed() && a.latch(b).Opens(b.key)
+	runtime.KeepAlive(a)
+	return ok
+}
+
+// Bytes returns a block's memory, which is valid until Free or Close.
+// It returns nil for a block that is free or another allocator's, and after Close.
+func (a *Allocator) Bytes(b Block) []byte {
+	if !a.live(b) || !a.mem.Holds(b.offset(), b.Len()) {
+		return nil
+	}
+	return a.mem.Bytes(b.offset(), b.Len())
+}
+
+// Free gives a block back, from any goroutine or process. A second Free returns ErrBadBlock, even if the memory has been reused.
+func (a *Allocator) Free(b Block) error {
+	if b.bin() == 0 || !a.stashed.Load() || !a.owns(b) || a.gate.Closed() {
+		return a.freeNow(b)
+	}
+	if !a.latch(b).Revoke(b.key) {
+		return a.freeNow(b) // for its error
+	}
+	a.stash(b)
 	return nil
 }
 
-// Close waits for the calls in flight, and unmaps all the blocks. A second Close does nothing.
+func (a *Allocator) freeNow(b Block) error {
+	revoked := false
+	return a.call(func() error {
+		if revoked {
+			return nil // and the repair has freed it
+		}
+		if revoked = a.owns(b) && a.latch(b).Revoke(b.key); !revoked {
+			return ErrBadBlock
+		}
+		a.heap.Unpin(blockstack.Ref(b.offset()))
+		return nil
+	})
+}
+
+// SetReserve says how many bytes of emptied superblocks keep their pages, for speed. The rest go
+// back to the system at once. It starts at an eighth of Memory. A Shared file keeps all its pages.
+func (a *Allocator) SetReserve(bytes int64) error {
+	return a.configure(func() {
+		a.frugal = bytes <= 0
+		a.heap.managers.SetFrugal(a.frugal)
+		a.storage.Retain(bytes)
+	})
+}
+
+// SetDefragment switches the defragmenter, which starts off. While it is on, each class's superblocks are kept in order
+// of fullness and every block comes from the fullest, so that the rest empty as blocks turn over. No block moves.
+func (a *Allocator) SetDefragment(on bool) error {
+	return a.configure(func() {
+		a.defragment = on
+		a.heap.managers.SetOrdered(on)
+	})
+}
+
+func (a *Allocator) configure(change func()) error {
+	return a.call(func() error {
+		a.settings.Lock()
+		defer a.settings.Unlock()
+		change()
+		// A stash would hand a freed block straight out again, and so keep its superblock from emptying.
+		a.stashed.Store(a.peers == nil && !a.defragment && !a.frugal)
+		a.emptyStashes()
+		a.heap.managers.ReleaseEmpty()
+		return nil
+	})
+}
+
+// Close waits for the calls in flight, and gives up the memory with all its blocks, unless that is Shared.
+// It does not wait for the callbacks of chunks. A second Close does nothing.
 func (a *Allocator) Close() error {
 	if !a.gate.Close() {
 		return nil
 	}
-	a.heap.Close()
-	return a.storage.Close()
+	return errors.Join(a.shutDown(), a.gate.Release(a.storage.Close))
+}
+
+func (a *Allocator) shutDown() error {
+	if a.heap != nil {
+		a.heap.Close()
+	}
+	if a.chunks != nil {
+		return a.chunks.disk.Close()
+	}
+	return nil
 }

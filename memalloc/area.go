@@ -22,7 +22,11 @@ const (
 func (h *Heap) AreaOf(ref blockstack.Ref) Area { return h.areaOf(h.storage.Find(ref.Offset())) }
 
 func (h *Heap) areaOf(sb virtmem.Superblock) Area {
-	return min(Area(int(h.blocks.Stack(sb).Label()-1)%h.managersPerClass()+1), Probation)
+	i := int(h.blocks.Stack(sb).Label() - 1)
+	if i >= h.classManagers() {
+		return Resident
+	}
+	return min(Area(i%h.managersPerClass()+1), Probation)
 }
 
 // staying returns the number of superblocks whose blocks never leave.

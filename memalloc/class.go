@@ -10,19 +10,33 @@ import (
 // classes maps sizes to size classes. The class after the last is for runs.
 type classes struct {
 	sizes      []int
-	small      [8192/8 + 1]uint8 // by size/8, rounded up
+	small      [8192/8 + 1]uint16 // by size/8, rounded up
 	superblock int
 }
 
-func newClasses(superblock, superblocks int) *classes {
+// newClasses takes rising multiples of 8, or none for the usual classes. Sizes that cannot share a superblock get runs of just their length.
+func newClasses(superblock, superblocks int, sizes []int) *classes {
+	if len(sizes) == 0 {
+		sizes = usualSizes(superblock, superblocks)
+	}
+	n, _ := slices.BinarySearch(sizes, blockstack.LargestBlock(superblock, 2)+1)
+	c := &classes{superblock: superblock, sizes: sizes[:n]}
+	for i := range c.small {
+		class, _ := slices.BinarySearch(c.sizes, i*8)
+		c.small[i] = uint16(class)
+	}
+	return c
+}
+
+func usualSizes(superblock, superblocks int) []int {
 	// Each class in use leaves a superblock partly empty, which a small heap cannot afford for many.
 	steps := 8
 	if superblocks < 256 {
 		steps = 4
 	}
-	c := &classes{superblock: superblock, sizes: []int{region.PageSize}}
+	sizes := []int{region.PageSize}
 	for size := 8; size <= 256; size += max(8, floorPow2(size)/steps) {
-		c.sizes = append(c.sizes, size)
+		sizes = append(sizes, size)
 	}
 	for base := 256; ; base += floorPow2(base) / steps {
 		// Values are often a round size, and come with a key and a header.
@@ -34,15 +48,10 @@ func newClasses(superblock, superblocks int) *classes {
 		if base > region.PageSize {
 			size = blockstack.LargestBlock(superblock, blocks)
 		}
-		c.sizes = append(c.sizes, size&^7)
+		sizes = append(sizes, size&^7)
 	}
-	slices.Sort(c.sizes)
-	c.sizes = slices.Compact(c.sizes)
-	for i := range c.small {
-		class, _ := slices.BinarySearch(c.sizes, i*8)
-		c.small[i] = uint8(class)
-	}
-	return c
+	slices.Sort(sizes)
+	return slices.Compact(sizes)
 }
 
 func floorPow2(n int) int {

@@ -1,7 +1,8 @@
 // Package memalloc allocates blocks of memory outside the Go heap.
 //
-// [Allocator] is the plain allocator: Alloc, Bytes and Free within a fixed
-// budget. It is a thin cover on a [Heap], which is also what the cache runs on.
+// An [Allocator] has Alloc, Bytes and Free within a fixed budget. Beside those it offers
+// a [Pool] for objects of one size, an [Owner] for chunks that swap to disk, and an
+// [Arena] for transactions. All are on one [Heap], which is also what the cache runs on.
 //
 // A Heap maps each size to a class, and each class and [Area] to a manager of
 // superblocks. A block larger than half a superblock gets a run of its own, so

@@ -1,3 +1,10 @@
 package memalloc
 
-func (a *Allocator) Check() error { return a.heap.Check(func(int) error { return nil }) }
+// Check verifies the heap and the layers under it.
+func (a *Allocator) Check() (err error) {
+	a.emptyStashes()
+	if errPause := a.peers.Pause(func() { err = a.heap.Check(func(int) error { return nil }) }); errPause != nil {
+		return errPause
+	}
+	return err
+}

@@ -26,6 +26,10 @@ type HeapOptions struct {
 	Tenant   Tenant      // owns the blocks that are not Resident
 	Swap     *swap.Store // takes the blocks that leave; if nil they are evicted
 	MaxBlock int         // the Tenant's largest block, for which Resident ones must leave room
+
+	sizes []int // of the classes, in place of the usual ones
+	pools int   // managers for blocks of their own sizes
+	keyed bool  // Resident blocks have Keys, which are the truth
 }
 
 // heapHeader is a Heap's state in the region, beside the table of tenures.
@@ -76,7 +80,7 @@ type Heap struct {
 func NewHeap(storage *virtmem.Storage, opts HeapOptions) (*Heap, error) {
 	h := &Heap{
 		storage: storage, mem: storage.Bytes(), opts: opts, clock: storage.Seams().Clock, peers: storage.Peers(),
-		classes: newClasses(storage.SuperblockSize(), storage.Len()),
+		classes: newClasses(storage.SuperblockSize(), storage.Len(), opts.sizes),
 	}
 	h.lanes.init(storage.Info().Size)
 	var errs [4]error
@@ -84,7 +88,7 @@ func NewHeap(storage *virtmem.Storage, opts HeapOptions) (*Heap, error) {
 	hdr, errs[0] = virtmem.Reserve[heapHeader](storage, 1)
 	h.tenures, errs[1] = virtmem.Reserve[tenure](storage, storage.Len())
 	h.blocks, errs[2] = blockstack.NewTable(storage)
-	h.managers, errs[3] = blockmgr.NewSet(storage, h.blocks, h.managersPerClass()*h.classes.count(), h.endTenure)
+	h.managers, errs[3] = blockmgr.NewSet(storage, h.blocks, h.classManagers()+opts.pools, h.endTenure)
 	if err := errors.Join(errs[:]...); err != nil {
 		return nil, err
 	}
@@ -181,7 +185,7 @@ func (h *Heap) alloc(size int, area Area, patience time.Duration) (blockstack.Re
 		if h.opts.Tenant != nil {
 			return h.allocUnderPressure(size, area, patience)
 		}
-		h.releaseEmpty()
+		h.managers.ReleaseEmpty()
 		if ref, ok := h.TryAlloc(size, area); ok {
 			return ref, nil
 		}
@@ -225,15 +229,6 @@ func (h *Heap) growFrom(m *blockmgr.Manager, size int, area Area, stamp blocksta
 		return m.Add(blockSize, stamp, enrol)
 	}
 	return m.Grow(blockSize, stamp, enrol)
-}
-
-// releaseEmpty gives back the empty superblocks that managers keep at their heads.
-func (h *Heap) releaseEmpty() {
-	for class := range h.classes.count() {
-		if sb, ok := h.managerOf(class, Resident).Sparsest(); ok && h.blocks.Stack(sb).Used() == 0 && h.managers.Withdraw(sb) {
-			h.managers.Restore(sb)
-		}
-	}
 }
 
 // Unpin drops a pin on a block, which frees it if it is not active.

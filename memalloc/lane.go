@@ -41,6 +41,9 @@ func (l *lanes) init(memory int64) {
 // managersPerClass counts Probation's lanes, and one for each other area.
 func (h *Heap) managersPerClass() int { return areas - 1 + h.lanes.count }
 
+// classManagers counts the managers of all the classes. The pools' come after them.
+func (h *Heap) classManagers() int { return h.managersPerClass() * h.classes.count() }
+
 // managerOf returns the manager of an area, or of Probation's first lane.
 func (h *Heap) managerOf(class int, area Area) *blockmgr.Manager {
 	return h.managers.Manager(class*h.managersPerClass() + int(area-1))

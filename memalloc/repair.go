@@ -15,9 +15,13 @@ func (h *Heap) Repair(active iter.Seq[blockstack.Ref]) {
 	h.hdr.duty.Reset()
 	h.hdr.shift.working.Reset()
 	h.hdr.wanted.Store(0)
-	h.blocks.Forget()
-	crash.RepairBegun.Pass()
-	h.blocks.Keep(active)
+	if h.opts.keyed {
+		h.blocks.ForgetInactive()
+	} else {
+		h.blocks.Forget()
+		crash.RepairBegun.Pass()
+		h.blocks.Keep(active)
+	}
 	for off := range h.peers.References {
 		h.blocks.KeepPin(blockstack.Ref(off))
 	}
@@ -70,6 +74,9 @@ func (h *Heap) Check(more func(blocks int) error) error {
 	pins := map[virtmem.Offset]int{}
 	for off := range h.peers.References {
 		pins[off]++
+	}
+	if h.opts.keyed {
+		pins = nil
 	}
 	if err := h.managers.Check(pins); err != nil {
 		return err

@@ -3,12 +3,10 @@ package memalloc
 import (
 	"maps"
 	"slices"
-
-	"github.com/swapcache/swapcache/virtmem"
 )
 
-// Stats counts a Heap's memory in bytes, and its swapping since it was made.
-type Stats struct {
+// HeapStats counts a Heap's memory in bytes, and its swapping since it was made.
+type HeapStats struct {
 	Tables   int64 // reserved, by the Heap or others
 	Resident int64 // superblocks of Resident blocks
 	Movable  int64 // superblocks of other blocks
@@ -20,11 +18,11 @@ type Stats struct {
 }
 
 // Stats returns the present figures.
-func (h *Heap) Stats() Stats {
+func (h *Heap) Stats() HeapStats {
 	size, all := int64(h.storage.SuperblockSize()), int64(h.storage.Len())
 	free := int64(h.storage.Free())
 	resident := min(int64(h.hdr.resident.Load()), all-free)
-	return Stats{
+	return HeapStats{
 		Tables: h.storage.Info().Size - all*size, Free: free * size,
 		Resident: resident * size, Movable: (all - free - resident) * size,
 		BlocksWritten: h.hdr.written.Load(), BytesWritten: h.hdr.writtenBytes.Load(), CleanBlocks: h.hdr.clean.Load(),
@@ -35,23 +33,38 @@ func (h *Heap) Stats() Stats {
 type SizeClass struct {
 	BlockSize int
 	Bytes     int64 // of its superblocks
+	Waste     int64 // the part of Bytes that is not in a used block
 	Blocks    int64
 	Used      int64 // blocks
+
+	Full, Partial, Empty int // superblocks; a run counts as one
 }
 
 // SizeClasses returns the classes that have memory, smallest first. It takes no lock, so under load it is approximate.
 func (h *Heap) SizeClasses() []SizeClass {
+	return h.census(func(manager int) bool { return manager < h.classManagers() })
+}
+
+func (h *Heap) census(counts func(manager int) bool) []SizeClass {
 	bySize := map[int]SizeClass{}
-	for sb := range virtmem.Superblock(h.storage.Len()) {
+	for sb := range h.storage.HighWater() {
 		stack := h.blocks.Stack(sb)
-		if blocks := stack.Blocks(); blocks > 0 {
-			size := stack.BlockSize()
-			c := bySize[size]
-			bySize[size] = SizeClass{
-				BlockSize: size, Bytes: c.Bytes + int64(h.blocks.Run(sb).Len)*int64(h.storage.SuperblockSize()),
-				Blocks: c.Blocks + int64(blocks), Used: c.Used + int64(min(stack.Used(), blocks)),
-			}
+		blocks, size := stack.Blocks(), stack.BlockSize()
+		if blocks == 0 || !counts(int(stack.Label()-1)) {
+			continue
 		}
+		c, used := bySize[size], min(stack.Used(), blocks)
+		c.BlockSize, c.Blocks, c.Used = size, c.Blocks+int64(blocks), c.Used+int64(used)
+		c.Bytes += int64(h.blocks.Run(sb).Len) * int64(h.storage.SuperblockSize())
+		switch c.Waste = c.Bytes - c.Used*int64(size); used {
+		case blocks:
+			c.Full++
+		case 0:
+			c.Empty++
+		default:
+			c.Partial++
+		}
+		bySize[size] = c
 	}
 	return slices.SortedFunc(maps.Values(bySize), func(a, b SizeClass) int { return a.BlockSize - b.BlockSize })
 }

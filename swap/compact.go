@@ -7,6 +7,9 @@ import (
 	"github.com/swapcache/swapcache/internal/crash"
 )
 
+// MaxMoves is more than the calls of the Keeper's Holds that can say yes before the first is followed by Move.
+const MaxMoves = 2048
+
 // move is a record that has been copied, though perhaps only as far as the write buffer.
 type move struct {
 	key      uint64
@@ -28,7 +31,9 @@ func (s *Store) compact(id segmentID) error {
 	defer g.live.Add(-1)
 	err := s.copyHeld(id, g.written)
 	if err == nil && s.scanned >= g.written {
-		s.loseRest(id)
+		if s.loseRest(id); g.live.Load() > 1 && s.accounts[g.owner].terms.Kept {
+			return errUnreadable // the Keeper would rather keep the damaged ones
+		}
 	}
 	return err
 }

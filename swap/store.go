@@ -109,7 +109,7 @@ func Open(storage *virtmem.Storage, opts Options, keeper Keeper) (*Store, error)
 	s := &Store{
 		opts: opts, fs: storage.Seams().FS, now: storage.Seams().Clock, keeper: keeper, peers: storage.Peers(),
 		id: storage.ID(), shared: storage.Path(), memory: memory,
-		shift: segmentShift(opts.Size, memory), moves: make([]move, 0, 2048),
+		shift: segmentShift(opts.Size, memory), moves: make([]move, 0, MaxMoves-1),
 	}
 	s.handles.byOwner = make([]atomic.Pointer[handle], opts.Owners)
 	if err := s.reserve(storage); err != nil {

@@ -28,6 +28,7 @@ type Options struct {
 	Size      int64       // in bytes, 1 MiB or more; rounded down to whole pages
 	Lock      LockMode    // whether to keep the pages out of the system's swap
 	HugePages bool        // try hugetlb pages, then transparent ones, then normal ones
+	Fine      bool        // keep superblocks to 128 KiB or so in a large Storage too, for less waste and more bookkeeping
 	Shared    shm.Options // for this module's layers: a file to map, which they then Join
 	Seams     seam.Set    // for this module's tests
 }
@@ -61,6 +62,9 @@ type Storage struct {
 	peers  *peers.Group // likewise
 	fresh  bool         // this process made it
 	joined bool
+
+	fine    bool
+	reserve *reserve // nil while free superblocks keep their pages; guarded by the header's lock
 }
 
 // Open maps a Storage, after checking that the process's limits allow it.
@@ -72,7 +76,7 @@ func Open(opts Options) (*Storage, error) {
 	if opts.Lock > LockStrict {
 		return nil, fmt.Errorf("virtmem: Lock is %d; it must be LockBestEffort, LockOff or LockStrict", opts.Lock)
 	}
-	s := &Storage{seams: opts.Seams.Filled()}
+	s := &Storage{seams: opts.Seams.Filled(), fine: opts.Fine}
 	open := s.openPrivate
 	if opts.Shared.Path != "" {
 		open = s.openShared
@@ -93,15 +97,18 @@ func (s *Storage) openPrivate(opts Options) (err error) {
 }
 
 func (s *Storage) layOut() (err error) {
-	s.hdr, s.stride, s.reserved = region.At[header](s.mem, 0), superblockSize(s.info.Size), region.PageSize
+	s.hdr, s.stride, s.reserved = region.At[header](s.mem, 0), superblockSize(s.info.Size, s.fine), region.PageSize
 	s.taken, err = Reserve[uint64](s, len(s.mem)/int(s.stride)/64+1)
 	return err
 }
 
 // superblockSize aims at 512 to 1,024 superblocks, so that the partly filled
 // ones, of which each size class has some, stay a small share of the whole.
-func superblockSize(total int64) Offset {
+func superblockSize(total int64, fine bool) Offset {
 	size := Offset(1) << (bits.Len64(uint64(total/512)) - 1)
+	if fine {
+		size = min(size, max(128<<10, size/128))
+	}
 	size = min(max(size, 32<<10), 2<<20)
 	return size + max(size/64, region.PageSize)
 }

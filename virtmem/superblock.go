@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"iter"
 	"math"
+	"math/bits"
 
 	"github.com/swapcache/swapcache/internal/crash"
 )
@@ -54,19 +55,36 @@ func (s *Storage) Take(n, spare int) (Run, bool) {
 	if s.Free()-s.countFree(s.hdr.fence) < n+spare {
 		return Run{}, false
 	}
-	var run Run
-	for sb := Superblock(0); int(sb) < s.Len(); sb++ {
-		if s.taken[sb/64] == math.MaxUint64 {
-			sb |= 63
-		}
-		if s.isTaken(sb) || s.hdr.fence.Contains(sb) {
-			run = Run{First: sb + 1}
-		} else if run.Len++; int(run.Len) == n {
+	for first := s.next(0, false); int(first)+n <= s.Len(); {
+		run, fence := Run{First: first, Len: uint32(n)}, s.hdr.fence
+		if fence.First < run.End() && first < fence.End() {
+			first = s.next(fence.End(), false)
+		} else if end := s.nextBefore(first, run.End(), true); end < run.End() {
+			first = s.next(end, false)
+		} else {
 			s.take(run)
 			return run, true
 		}
 	}
 	return Run{}, false
+}
+
+// next returns the first superblock from sb on that is taken, or that is not; or Len.
+func (s *Storage) next(sb Superblock, taken bool) Superblock {
+	return s.nextBefore(sb, Superblock(s.count), taken)
+}
+
+func (s *Storage) nextBefore(sb, limit Superblock, taken bool) Superblock {
+	for ; sb < limit; sb = sb | 63 + 1 {
+		word := s.taken[sb/64]
+		if !taken {
+			word = ^word
+		}
+		if word >>= sb % 64; word != 0 {
+			return min(sb+Superblock(bits.TrailingZeros64(word)), limit)
+		}
+	}
+	return limit
 }
 
 // Release gives back a run that was taken. It panics on any other.
@@ -78,6 +96,10 @@ func (s *Storage) Release(r Run) {
 	}
 	s.flip(r)
 	s.hdr.free.Add(r.Len)
+	if s.reserve != nil {
+		s.reserve.add(r)
+		s.discard()
+	}
 }
 
 // Fence keeps Take out of r while the caller empties it. There is one fence at
@@ -138,6 +160,9 @@ func (s *Storage) take(r Run) {
 	s.flip(r)
 	crash.BitmapFlipped.Pass()
 	s.hdr.free.Add(-r.Len)
+	if s.reserve != nil {
+		s.reserve.remove(r)
+	}
 	s.hdr.highWater.Store(uint32(max(s.HighWater(), r.End())))
 }
 

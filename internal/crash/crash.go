@@ -52,6 +52,10 @@ var (
 	Fenced        = point("memalloc: stretch fenced")
 	Sweeping      = point("memalloc: alarm cleared, not swept")
 
+	ArenaCommitting = point("arena: marks set, not committed")
+	ArenaMoving     = point("arena: extent half moved")
+	ArenaFreeing    = point("arena: extent half freed")
+
 	SlotChanging  = point("index: slot changed, version odd")
 	SlotInserted  = point("index: slot inserted, reach stale")
 	SlotRemoved   = point("index: slot removed, not counted")

@@ -71,6 +71,16 @@ func longer(nap time.Duration) time.Duration {
 	return min(4*nap, 64*time.Millisecond)
 }
 
+// Relax is the pause between the tries of a caller that has two things to wait for, and so cannot sleep on either.
+func Relax(g *peers.Group, tries int) {
+	if tries < spins {
+		runtime.Gosched()
+		return
+	}
+	time.Sleep(time.Duration(min(tries, 500)) * 10 * time.Microsecond)
+	g.Poll()
+}
+
 // sleepers bounds the threads asleep in the kernel. The runtime ends a process
 // that has 10,000 threads, and there can be more waiting goroutines than that.
 var sleepers = make(chan struct{}, 128)

@@ -156,6 +156,14 @@ func (g *Group) Living(yield func(Process) bool) {
 	}
 }
 
+// Alive reports whether a process still has its slot.
+func (g *Group) Alive(id ID) bool {
+	if g == nil || id == 0 {
+		return id != 0
+	}
+	return ID(g.hdr.slots[id.Slot()].id.Load()) == id && !g.gone(id)
+}
+
 // dead yields the processes that died in their slots.
 func (g *Group) dead(yield func(ID) bool) {
 	for i := range g.hdr.slots {

@@ -27,23 +27,20 @@ func (m Mem) Bytes(off Offset, n int) []byte {
 	return m[off:end:end]
 }
 
-// SizeOf returns the size of a T.
+// SizeOf returns the size of a T. It declares no T, since a large one would be allocated.
 func SizeOf[T any]() int {
-	var v T
-	return int(unsafe.Sizeof(v))
+	return int(unsafe.Sizeof(*(*T)(nil)))
 }
 
 // At returns the T at off, which must be aligned for it.
 func At[T any](m Mem, off Offset) *T {
-	var v T
-	_ = m[off : off+Offset(unsafe.Sizeof(v)) : len(m)] // which, unlike an index, reads nothing
+	_ = m[off : off+Offset(unsafe.Sizeof(*(*T)(nil))) : len(m)] // which, unlike an index, reads nothing
 	return (*T)(unsafe.Add(unsafe.Pointer(unsafe.SliceData(m)), off))
 }
 
 // Clamp is At for an offset that may be garbage: one that is out of range gives the last T of m.
 func Clamp[T any](m Mem, off Offset) *T {
-	var v T
-	return (*T)(unsafe.Add(unsafe.Pointer(unsafe.SliceData(m)), min(off, Offset(len(m))-Offset(unsafe.Sizeof(v)))))
+	return (*T)(unsafe.Add(unsafe.Pointer(unsafe.SliceData(m)), min(off, Offset(len(m))-Offset(unsafe.Sizeof(*(*T)(nil))))))
 }
 
 // Slice returns the n values of T at off, which must be aligned for them.
@@ -51,6 +48,9 @@ func Slice[T any](m Mem, off Offset, n int) []T {
 	b := m.Bytes(off, n*SizeOf[T]())
 	return unsafe.Slice((*T)(unsafe.Pointer(unsafe.SliceData(b))), n)
 }
+
+// Cast returns the values of T that fill b, which must be aligned for them.
+func Cast[T any](b []byte) []T { return Slice[T](b, 0, len(b)/SizeOf[T]()) }
 
 // Address returns where b starts.
 func Address(b []byte) uintptr { return uintptr(unsafe.Pointer(unsafe.SliceData(b))) }

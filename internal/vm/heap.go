@@ -29,6 +29,9 @@ func (Heap) MapFile(int, int) ([]byte, error) { return nil, errors.ErrUnsupporte
 // Boot implements Calls.
 func (Heap) Boot() uint64 { return 0 }
 
+// Discard implements Calls.
+func (Heap) Discard([]byte) error { return errors.ErrUnsupported }
+
 // Blank implements Calls.
 func (Heap) Blank([]byte) error { return nil }
 

@@ -34,6 +34,8 @@ type Calls interface {
 	UseTransparent(b []byte) error
 	// Lock keeps b's pages in RAM from when they are first touched.
 	Lock(b []byte) error
+	// Discard gives the pages of private memory back to the system. What they then hold is undefined.
+	Discard(b []byte) error
 	// Blank puts fresh zeroed pages in the place of b's, in one step. They cost nothing until they are written.
 	Blank(b []byte) error
 	Unmap(b []byte) error

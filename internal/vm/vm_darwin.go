@@ -20,6 +20,9 @@ func (System) MapHugeTLB(int) ([]byte, error) { return nil, errors.ErrUnsupporte
 // Allocate implements Calls.
 func (System) Allocate(int, int64) error { return errors.ErrUnsupported }
 
+// Discard implements Calls. Locked pages stay.
+func (System) Discard(b []byte) error { return unix.Madvise(b, unix.MADV_FREE_REUSABLE) }
+
 // Boot implements Calls.
 func (System) Boot() uint64 { return 0 }
 

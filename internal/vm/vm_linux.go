@@ -53,6 +53,15 @@ func (System) Allocate(fd int, size int64) error {
 	return nil
 }
 
+// Discard implements Calls.
+func (s System) Discard(b []byte) error {
+	if unix.Madvise(b, unix.MADV_DONTNEED_LOCKED) == nil || unix.Madvise(b, unix.MADV_DONTNEED) == nil {
+		return nil
+	}
+	// Before Linux 5.18, locked pages must be unlocked first.
+	return errors.Join(unix.Munlock(b), unix.Madvise(b, unix.MADV_DONTNEED), s.Lock(b))
+}
+
 // Boot implements Calls.
 func (System) Boot() uint64 {
 	id, err := os.ReadFile("/proc/sys/kernel/random/boot_id")

@@ -29,6 +29,9 @@ func (System) Boot() uint64 { return 0 }
 // MapFile implements Calls.
 func (System) MapFile(int, int) ([]byte, error) { return nil, errPlatform }
 
+// Discard implements Calls.
+func (System) Discard([]byte) error { return errPlatform }
+
 // Blank implements Calls.
 func (System) Blank([]byte) error { return errPlatform }
 

@@ -1,0 +1,193 @@
+package memalloc
+
+import (
+	"errors"
+	"fmt"
+	"sync"
+
+	"github.com/swapcache/swapcache/blockstack"
+	"github.com/swapcache/swapcache/internal/bytesize"
+	"github.com/swapcache/swapcache/internal/gate"
+	"github.com/swapcache/swapcache/swap"
+)
+
+// Chunk is memory that goes to its owner's file under pressure, comes back when it is used, and is never dropped.
+// It holds no Go pointer. The zero Chunk is none.
+type Chunk struct{ descriptor Block }
+
+// Owner has a swap file, and the chunks that go to it. It is safe for concurrent use. Goroutines that
+// write one chunk at once, or read it as another writes, must agree among themselves, as with any memory.
+type Owner struct {
+	chunks *chunks
+	number swap.Owner
+}
+
+// Owner registers an owner, or returns the one that has the name. The Allocator must have a Dir.
+func (a *Allocator) Owner(name string) (o *Owner, err error) {
+	c := a.chunks
+	if c == nil {
+		return nil, errors.New("memalloc: swappable chunks need Options.Dir and Options.Disk")
+	}
+	err = a.withNames(func() error {
+		if o = c.owners[name]; o != nil {
+			return nil
+		}
+		number := swap.Owner(len(c.owners))
+		if err := a.heap.Exclusive(func() error { return c.disk.Create(number, swap.Terms{Kept: true}) }); err != nil {
+			return fmt.Errorf("memalloc: owner %q: %w", name, err)
+		}
+		o = &Owner{c, number}
+		c.owners[name] = o
+		return nil
+	})
+	return o, err
+}
+
+// Alloc returns a zeroed chunk of up to a quarter of Memory. It fails with ErrFull if the disk
+// could not take all the chunks at once, or if memory cannot be freed for it. The caller must Free it.
+func (o *Owner) Alloc(size int) (chunk Chunk, err error) {
+	c, a := o.chunks, o.chunks.allocator
+	if size < 1 || size > c.largest {
+		return Chunk{}, fmt.Errorf("memalloc: allocate a chunk of %d B: the size must be from 1 B to %s", size, bytesize.Format(c.largest))
+	}
+	err = a.call(func() error {
+		room := swap.Footprint(blockLen + size)
+		err := fmt.Errorf("memalloc: allocate a chunk of %s: %w: the disk is promised to others; free some, or raise Disk", bytesize.Format(size), ErrFull)
+		if c.promised.Add(room) <= c.disk.Allowance(0) {
+			chunk, err = o.alloc(size)
+		}
+		if err != nil {
+			c.promised.Add(-room)
+		}
+		return err
+	})
+	return chunk, err
+}
+
+func (o *Owner) alloc(size int) (Chunk, error) {
+	c, h := o.chunks, o.chunks.allocator.heap
+	// The descriptor comes first: its superblock may have to be cleared, and a pin could be in the way.
+	where, err := h.allocInPool(descriptorPool, descriptorSize)
+	if err != nil {
+		return Chunk{}, err
+	}
+	ref, err := h.Alloc(blockLen+size, Probation)
+	if err != nil {
+		h.Unpin(where)
+		return Chunk{}, err
+	}
+	*c.descriptorAt(where.Offset()) = descriptor{block: ref, size: uint32(size), owner: o.number}
+	chunk := Chunk{c.allocator.grant(where, descriptorSize, 0)}
+	data := h.mem.Bytes(ref.Offset(), blockLen+size)
+	clear(data)
+	chunk.descriptor.appendTo(data[:0])
+	h.blocks.Activate(ref | blockstack.Dirty)
+	return chunk, nil
+}
+
+// Free gives a chunk up, in RAM and on disk. A callback that is using it may finish.
+func (o *Owner) Free(chunk Chunk) error {
+	c, a := o.chunks, o.chunks.allocator
+	return a.call(func() error {
+		d, mu := c.lock(chunk)
+		defer mu.Unlock()
+		if d == nil || d.owner != o.number {
+			return ErrBadBlock
+		}
+		c.promised.Add(-swap.Footprint(blockLen + int(d.size)))
+		c.forgetRecord(d)
+		if d.block != 0 {
+			a.heap.Free(d.block)
+		}
+		a.latch(chunk.descriptor).Revoke(chunk.descriptor.key)
+		a.heap.Unpin(blockstack.Ref(chunk.descriptor.offset()))
+		return nil
+	})
+}
+
+// Read pins a chunk in RAM, calls fn with its bytes, aligned to 8, and returns fn's error. fn must neither change nor keep
+// them. It may use other chunks. If pinned chunks leave no room to bring one in, the call fails with ErrFull after 2 s.
+func (o *Owner) Read(chunk Chunk, fn func(data []byte) error) error { return o.use(chunk, false, fn) }
+
+// Write is Read for an fn that may change the bytes. It marks the chunk dirty, so that it is written when next it is swapped out.
+func (o *Owner) Write(chunk Chunk, fn func(data []byte) error) error { return o.use(chunk, true, fn) }
+
+func (o *Owner) use(chunk Chunk, write bool, fn func([]byte) error) error {
+	p := o.pin(chunk, write)
+	if p.err != nil {
+		return p.err
+	}
+	defer o.unpin(p)
+	return fn(p.data)
+}
+
+// pinned is a chunk that is held in RAM, or why it is not.
+type pinned struct {
+	data  []byte
+	block blockstack.Ref
+	pass  gate.Pass
+	err   error
+}
+
+func (o *Owner) pin(chunk Chunk, write bool) (p pinned) {
+	g := &o.chunks.allocator.gate
+	var ok bool
+	if p.pass, ok = g.Enter(); !ok {
+		return pinned{err: ErrClosed}
+	}
+	if p.block, p.data, p.err = o.chunks.pin(chunk, o.number, write); p.err != nil {
+		g.Leave(p.pass)
+	} else {
+		g.Lend(p.pass)
+	}
+	return p
+}
+
+func (o *Owner) unpin(p pinned) {
+	if a := o.chunks.allocator; p.err == nil && a.gate.Resume(p.pass) {
+		a.heap.Unpin(p.block)
+		a.gate.Leave(p.pass)
+	}
+}
+
+// Scan is Read for each chunk in turn, until an error. It brings the next few in meanwhile, so the disk is kept busy.
+func (o *Owner) Scan(chunks []Chunk, fn func(i int, data []byte) error) error {
+	type fetch struct {
+		done sync.WaitGroup
+		pinned
+	}
+	const maxAhead = 8
+	var ahead []*fetch // of chunk i and those after it
+	defer func() {
+		for _, f := range ahead {
+			f.done.Wait()
+			o.unpin(f.pinned)
+		}
+	}()
+	for i, size := 0, 0; i < len(chunks); i++ {
+		// Chunks are mostly alike, so the last one tells how many a sixteenth of memory holds.
+		for next := i + len(ahead); next < len(chunks) && (next == i || size > 0 && len(ahead) < min(maxAhead, o.chunks.largest/4/size)); next++ {
+			f := new(fetch)
+			f.done.Go(func() { f.pinned = o.pin(chunks[next], false) })
+			ahead = append(ahead, f)
+		}
+		f := ahead[0]
+		if f.done.Wait(); errors.Is(f.err, ErrFull) && len(ahead) > 1 { // they were not alike: go on with this one alone
+			for _, f := range ahead {
+				f.done.Wait()
+				o.unpin(f.pinned)
+			}
+			ahead = ahead[:1]
+			f.pinned = o.pin(chunks[i], false)
+		}
+		if f.err != nil {
+			return f.err
+		}
+		if err := fn(i, f.data); err != nil {
+			return err
+		}
+		o.unpin(f.pinned)
+		ahead, size = ahead[1:], len(f.data)
+	}
+	return nil
+}

@@ -1,0 +1,104 @@
+package memalloc
+
+import (
+	"math/bits"
+	"sync/atomic"
+
+	"github.com/swapcache/swapcache/internal/peers"
+	"github.com/swapcache/swapcache/internal/region"
+)
+
+const (
+	arenaChunkSize = 4 << 20
+	unitSize       = 64
+	// chunkUnits is as many as leave room for the header.
+	chunkUnits = 63360
+
+	// MaxExtent is the most that an Arena allocates at once.
+	MaxExtent = chunkUnits * unitSize
+)
+
+// unit numbers the 64 B units of an arena's chunk.
+type unit uint32
+
+func unitsFor(size int) unit { return unit((size + unitSize - 1) / unitSize) }
+
+// Extent is an allocation in an Arena. It holds no Go pointer, and means the same in every process. The zero Extent is none.
+type Extent struct {
+	offset region.Offset
+	size   uint32
+	start  start
+}
+
+// Len returns the size that was asked for.
+func (e Extent) Len() int { return int(e.size) }
+
+// start is a unit's word if an extent starts there, and otherwise 0.
+//
+//	bits 0-5   how many bytes of its last unit are spare
+//	bits 6-15  a stamp, never 0, that tells it from the 1,022 extents before and after it
+type start uint16
+
+func makeStart(size int, serial uint32) start {
+	return start(serial%1023+1)<<6 | start(-size&(unitSize-1))
+}
+
+// arenaChunk is 4 MiB of an arena. From its mark on, the bitmap and the starts mean nothing, which is why Rollback need not touch them.
+type arenaChunk struct {
+	arena   uint64 // its arena's ID
+	process atomic.Uint64
+	order   uint64 // among its arena's chunks
+	self    Block
+
+	mark, oldMark atomic.Uint32 // the end of what is committed; and what that was before the commit numbered
+	commit        atomic.Uint64
+
+	used   [chunkUnits / 64]uint64
+	starts [chunkUnits]start
+	_      [unitSize - (64+chunkUnits/8+chunkUnits*2)%unitSize]byte
+	units  [chunkUnits * unitSize]byte
+}
+
+func (c *arenaChunk) committed() unit      { return unit(c.mark.Load()) }
+func (c *arenaChunk) owner(p peers.ID)     { c.process.Store(uint64(p)) }
+func (c *arenaChunk) bytes(at unit) []byte { return c.units[at*unitSize:] }
+
+func (c *arenaChunk) setUsed(at, n unit, used bool) {
+	for end := at + n; at < end; at = at | 63 + 1 {
+		mask := ^uint64(0) >> (64 - min(end-at, 64-at%64)) << (at % 64)
+		if c.used[at/64] &^= mask; used {
+			c.used[at/64] |= mask
+		}
+	}
+}
+
+// place makes the units from at on one extent.
+func (c *arenaChunk) place(at, n unit, s start) {
+	clear(c.starts[at : at+n])
+	c.starts[at] = s
+	c.setUsed(at, n, true)
+}
+
+// vacate makes them none.
+func (c *arenaChunk) vacate(at, n unit) {
+	c.starts[at] = 0
+	c.setUsed(at, n, false)
+}
+
+// next returns the first extent that starts from at on, and ends by limit; its length is 0 if there is none.
+func (c *arenaChunk) next(at, limit unit) (first, n unit) {
+	for ; at < limit; at = at | 63 + 1 {
+		if word := c.used[at/64] >> (at % 64); word != 0 {
+			at += unit(bits.TrailingZeros64(word))
+			break
+		}
+	}
+	for first = at; at < limit && c.used[at/64]>>(at%64)&1 != 0 && (at == first || c.starts[at] == 0); at++ {
+		n++
+	}
+	return first, n
+}
+
+func (c *arenaChunk) extent(m region.Mem, at, n unit) Extent {
+	return Extent{region.OffsetOf(m, &c.units[at*unitSize]), uint32(n*unitSize) - uint32(c.starts[at]%unitSize), c.starts[at]}
+}

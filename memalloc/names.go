@@ -1,0 +1,118 @@
+package memalloc
+
+import (
+	"errors"
+	"fmt"
+	"sync/atomic"
+
+	"github.com/swapcache/swapcache/internal/lock"
+)
+
+const (
+	maxNames   = 256
+	maxNameLen = 64
+)
+
+// ErrNotFound says that nothing has the name.
+var ErrNotFound = errors.New("memalloc: not found")
+
+// sort is what a name is the name of. Each sort has names of its own.
+type sort uint32
+
+const (
+	unused sort = iota
+	poolName
+	arenaName
+	blockName
+)
+
+// nameRow is something that all the processes of an Allocator can find.
+type nameRow struct {
+	sort    atomic.Uint32 // set last
+	nameLen uint32
+	name    [maxNameLen]byte
+
+	size, align uint32   // of a pool's objects
+	block       Block    // that was published
+	arena       arenaRow // of an arena
+}
+
+type names struct {
+	rows []nameRow
+	word *lock.Mutex
+	duty *lock.Duty // guards the rows, but for an arena's, which is its writer's
+}
+
+func (r *nameRow) is(s sort) bool { return sort(r.sort.Load()) == s }
+func (r *nameRow) String() string { return string(r.name[:r.nameLen]) }
+
+// withNames is call, with the names locked.
+func (a *Allocator) withNames(fn func() error) error {
+	return a.call(func() error {
+		a.names.duty.Lock()
+		defer a.names.duty.Unlock()
+		return fn()
+	})
+}
+
+func (n names) find(s sort, name string) (int, bool) {
+	for i := range n.rows {
+		if r := &n.rows[i]; r.is(s) && string(r.name[:r.nameLen]) == name {
+			return i, true
+		}
+	}
+	return 0, false
+}
+
+// findOrAdd calls fill on a row that it adds.
+func (n names) findOrAdd(s sort, name string, fill func(*nameRow)) (int, error) {
+	if i, ok := n.find(s, name); ok {
+		return i, nil
+	}
+	if len(name) > maxNameLen {
+		return 0, fmt.Errorf("memalloc: the name %.70q is longer than %d B", name, maxNameLen)
+	}
+	for i := range n.rows {
+		if r := &n.rows[i]; r.is(unused) {
+			r.nameLen = uint32(copy(r.name[:], name))
+			fill(r)
+			r.sort.Store(uint32(s))
+			return i, nil
+		}
+	}
+	return 0, fmt.Errorf("memalloc: %q: %w: there can be one pool, arena or published block for each 32 KiB of Memory, up to %d", name, ErrFull, maxNames)
+}
+
+// Publish gives a block a name, by which other processes can find it. It returns the block that has the name, which is
+// another if that was there first. Freeing a block frees its name.
+func (a *Allocator) Publish(name string, b Block) (named Block, err error) {
+	err = a.withNames(func() error {
+		if !a.live(b) {
+			return ErrBadBlock
+		}
+		for i := range a.names.rows {
+			if r := &a.names.rows[i]; r.is(blockName) && !a.live(r.block) {
+				r.sort.Store(uint32(unused))
+			}
+		}
+		i, err := a.names.findOrAdd(blockName, name, func(r *nameRow) { r.block = b })
+		if err == nil {
+			named = a.names.rows[i].block
+		}
+		return err
+	})
+	return named, err
+}
+
+// Find returns the block that was published under a name, or ErrNotFound.
+func (a *Allocator) Find(name string) (b Block, err error) {
+	err = a.withNames(func() error {
+		i, ok := a.names.find(blockName, name)
+		if !ok || !a.live(a.names.rows[i].block) {
+			return fmt.Errorf("%w: there is no block %q", ErrNotFound, name)
+		}
+		b = a.names.rows[i].block
+		return nil
+	})
+	return b, err
+}

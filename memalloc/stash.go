@@ -1,0 +1,168 @@
+package memalloc
+
+import (
+	"math/rand/v2"
+	"runtime"
+	"sync/atomic"
+
+	"github.com/swapcache/swapcache/blockstack"
+	"github.com/swapcache/swapcache/internal/build"
+	"github.com/swapcache/swapcache/internal/region"
+)
+
+const (
+	maxStashed = 1024 // the largest block that is stashed
+	pileLen    = 32
+)
+
+// bin names the blocks that can stand in for each other: 1 + a pool's row, or 1 + maxNames + a class. 0 is none.
+type bin uint32
+
+// A stash keeps a few freed blocks of each bin, pinned, for the next allocations. That spares the free stacks,
+// whose cache lines all processors share. After more frees in a row than it holds, a bin's pile is
+// emptied and takes no more until the next allocation, so that a program that frees everything leaves nothing here.
+type stash struct {
+	piles []*pile
+	keys  uint32 // counts up from a random number
+}
+
+type pile struct {
+	len    uint32
+	limit  uint32 // pileLen, or 0 while it takes none
+	blocks [pileLen]struct{ place, state uint64 }
+}
+
+func (s *stash) pile(b bin) *pile {
+	if int(b) < len(s.piles) {
+		return s.piles[b]
+	}
+	return nil
+}
+
+func (s *stash) take(a *Allocator, bin bin, size int) (Block, bool) {
+	p := s.pile(bin)
+	if p == nil {
+		return Block{}, false
+	}
+	if p.limit = pileLen; p.len == 0 {
+		return Block{}, false
+	}
+	p.len--
+	s.keys += 0x9e3779b1
+	top := &p.blocks[p.len%pileLen]
+	b := Block{top.place, top.state, uint32(size), blockstack.NewKey(s.keys)}
+	a.latch(b).Grant(b.key)
+	runtime.KeepAlive(a)
+	return b, true
+}
+
+// put takes a block whose key has been revoked.
+func (s *stash) put(a *Allocator, b Block) {
+	p := s.pile(b.bin())
+	if p == nil || p.len >= p.limit {
+		s.putSlowly(a, b)
+		return
+	}
+	top := &p.blocks[p.len%pileLen]
+	top.place, top.state = b.place, b.state
+	p.len++
+}
+
+func (s *stash) putSlowly(a *Allocator, b Block) {
+	p := s.pile(b.bin())
+	if p == nil {
+		if s.piles == nil {
+			s.piles, s.keys = make([]*pile, 1+maxNames+maxStashed/8), rand.Uint32()
+		}
+		if int(b.bin()) < len(s.piles) {
+			s.piles[b.bin()] = &pile{limit: pileLen}
+			s.put(a, b)
+			return
+		}
+	}
+	_ = a.call(func() error { // after Close there is nothing to give back
+		if p != nil {
+			p.limit = 0
+			p.empty(a)
+		}
+		a.heap.Unpin(blockstack.Ref(b.offset()))
+		return nil
+	})
+}
+
+func (p *pile) empty(a *Allocator) {
+	for ; p.len > 0; p.len-- {
+		a.heap.Unpin(blockstack.Ref(Block{place: p.blocks[p.len-1].place}.offset()))
+	}
+}
+
+// empty must be called inside the gate. It reports whether there was anything.
+func (s *stash) empty(a *Allocator) (held bool) {
+	for _, p := range s.piles {
+		if p != nil && p.len > 0 {
+			p.empty(a)
+			held = true
+		}
+	}
+	return held
+}
+
+// sharedStash is the stash of a stripe of goroutines. Nobody waits for its lock but to empty it.
+type sharedStash struct {
+	locked uint32
+	stash
+	_ [2*region.LineSize - 40]byte
+}
+
+func (s *sharedStash) tryLock() bool { return atomic.CompareAndSwapUint32(&s.locked, 0, 1) }
+
+// unlock is a plain store, which costs a fraction of an atomic one.
+func (s *sharedStash) unlock() {
+	if build.Race {
+		atomic.StoreUint32(&s.locked, 0)
+		return
+	}
+	region.LoadBarrier()
+	region.StoreBarrier()
+	s.locked = 0
+}
+
+// lockStash takes the goroutine's stash, or the next one that is free.
+func (a *Allocator) lockStash() *sharedStash {
+	for i := region.Stripe(); ; i++ {
+		if s := &a.stashes[i%region.Stripes]; s.tryLock() {
+			return s
+		} else if i%region.Stripes == 0 {
+			runtime.Gosched()
+		}
+	}
+}
+
+func (a *Allocator) unstash(bin bin, size int) (Block, bool) {
+	if bin == 0 || !a.stashed.Load() || a.gate.Closed() {
+		return Block{}, false
+	}
+	s := a.lockStash()
+	b, ok := s.take(a, bin, size)
+	s.unlock()
+	return b, ok
+}
+
+func (a *Allocator) stash(b Block) {
+	s := a.lockStash()
+	s.put(a, b)
+	s.unlock()
+}
+
+// emptyStashes must be called inside the gate. It reports whether there was anything.
+func (a *Allocator) emptyStashes() (held bool) {
+	for i := range a.stashes {
+		s := &a.stashes[i]
+		for !s.tryLock() {
+			runtime.Gosched()
+		}
+		held = s.empty(a) || held
+		s.unlock()
+	}
+	return held
+}
