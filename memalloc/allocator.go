@@ -29,12 +29,14 @@ type Allocator struct {
 	gate    gate.Gate
 	stashes [region.Stripes]sharedStash
 
-	mem     region.Mem
-	anchor  *virtmem.Anchor // which makes a look at a latch safe without the gate
-	id      uint64          // in the bits that a Block's place has for it
-	largest int
-	bins    [maxStashed/8 + 1]bin // by size/8, rounded up
-	stashed atomic.Bool           // freed blocks may wait in stashes
+	mem            region.Mem
+	anchor         *virtmem.Anchor // which makes a look at a latch safe without the gate
+	id             uint64          // in the bits that a Block's place has for it
+	largest        int
+	area           Area     // of plain blocks
+	bins           [256]bin // by size/8, rounded up
+	largestStashed uint
+	stashed        atomic.Bool // freed blocks may wait in stashes
 
 	storage *virtmem.Storage
 	peers   *peers.Group
@@ -78,7 +80,9 @@ func (a *Allocator) build(opts Options, sizes []int) error {
 	}
 	heapOpts.sizes = slices.Compact(heapOpts.sizes)
 	var err error
-	if opts.Dir != "" {
+	// Where nothing is ever evicted, Probation is as good as Resident, and has lanes.
+	if a.area = Probation; opts.Dir != "" {
+		a.area = Resident
 		if a.chunks, err = openChunks(a, opts); err != nil {
 			return fmt.Errorf("Options.Dir: %w", err)
 		}
@@ -87,7 +91,8 @@ func (a *Allocator) build(opts Options, sizes []int) error {
 	if a.heap, err = NewHeap(a.storage, heapOpts); err != nil {
 		return err
 	}
-	for i := 1; i < len(a.bins); i++ {
+	a.largestStashed = uint(min(maxStashed, a.largest))
+	for i := 1; i <= maxStashed/8; i++ {
 		if class := a.heap.classes.of(i * 8); !a.heap.classes.isRun(class) && a.heap.classes.sizes[class] <= maxStashed {
 			a.bins[i] = bin(1 + maxNames + class)
 		}
@@ -124,17 +129,17 @@ func (a *Allocator) Alloc(size int) (Block, error) {
 }
 
 func (a *Allocator) binFor(size int) bin {
-	if uint(size-1) >= uint(min(maxStashed, a.largest)) {
+	if uint(size-1) >= a.largestStashed {
 		return 0
 	}
-	return a.bins[(size+7)/8]
+	return a.bins[uint8(uint(size+7)/8)]
 }
 
 func (a *Allocator) allocFresh(size int, bin bin) (Block, error) {
 	if size < 1 || size > a.largest {
 		return Block{}, fmt.Errorf("memalloc: allocate %d B: the size must be from 1 to %d", size, a.largest)
 	}
-	return a.obtain(size, bin, func() (blockstack.Ref, error) { return a.heap.Alloc(size, Resident) })
+	return a.obtain(size, bin, func() (blockstack.Ref, error) { return a.heap.Alloc(size, a.area) })
 }
 
 // obtain makes a Block of what alloc returns.
@@ -196,11 +201,8 @@ func (a *Allocator) Bytes(b Block) []byte {
 
 // Free gives a block back, from any goroutine or process. A second Free returns ErrBadBlock, even if the memory has been reused.
 func (a *Allocator) Free(b Block) error {
-	if b.bin() == 0 || !a.stashed.Load() || !a.owns(b) || a.gate.Closed() {
+	if b.bin() == 0 || !a.stashed.Load() || !a.owns(b) || !a.latch(b).Revoke(b.key) {
 		return a.freeNow(b)
-	}
-	if !a.latch(b).Revoke(b.key) {
-		return a.freeNow(b) // for its error
 	}
 	a.stash(b)
 	return nil
@@ -258,6 +260,7 @@ func (a *Allocator) Close() error {
 	if !a.gate.Close() {
 		return nil
 	}
+	a.stashed.Store(false)
 	return errors.Join(a.shutDown(), a.gate.Release(a.storage.Close))
 }
 

@@ -185,6 +185,9 @@ func (h *Heap) alloc(size int, area Area, patience time.Duration) (blockstack.Re
 		if h.opts.Tenant != nil {
 			return h.allocUnderPressure(size, area, patience)
 		}
+		if ref, ok := h.popInAnyLane(size, area); ok {
+			return ref, nil
+		}
 		h.managers.ReleaseEmpty()
 		if ref, ok := h.TryAlloc(size, area); ok {
 			return ref, nil

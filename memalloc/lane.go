@@ -75,3 +75,14 @@ func (h *Heap) popInLane(class int) (blockstack.Ref, *blockmgr.Manager) {
 		word.Store(0)
 	}
 }
+
+// popInAnyLane is for when no superblock can be added.
+func (h *Heap) popInAnyLane(size int, area Area) (blockstack.Ref, bool) {
+	class := h.classes.of(size)
+	for number := 0; area == Probation && !h.classes.isRun(class) && number < h.lanes.count; number++ {
+		if ref, result := h.laneOf(class, number).Alloc(h.now()); result != blockstack.None {
+			return ref, true
+		}
+	}
+	return 0, false
+}

@@ -1,5 +1,7 @@
 package memalloc
 
+import "runtime"
+
 // Local is one goroutine's handle on an Allocator. It reuses the small blocks that it has freed without any atomic
 // instruction. Its blocks are the Allocator's like any others, and may be freed there. It is not safe for concurrent use.
 type Local struct {
@@ -13,23 +15,32 @@ func (a *Allocator) Local() *Local { return &Local{allocator: a} }
 // Alloc is the Allocator's Alloc.
 func (l *Local) Alloc(size int) (Block, error) {
 	a := l.allocator
-	bin := a.binFor(size)
-	if !a.gate.Closed() {
-		if b, ok := l.stash.take(a, bin, size); ok {
-			return b, nil
-		}
+	p := l.stash.pile(a.binFor(size))
+	if p.len == 0 || !a.stashed.Load() {
+		return l.allocFresh(p, size)
 	}
-	return l.orFlushed(func() (Block, error) { return a.allocFresh(size, bin) })
+	b := l.stash.take(p, size)
+	a.latch(b).Grant(b.key)
+	runtime.KeepAlive(a)
+	return b, nil
+}
+
+func (l *Local) allocFresh(p *pile, size int) (Block, error) {
+	p.missed()
+	return l.orFlushed(func() (Block, error) { return l.allocator.allocFresh(size, l.allocator.binFor(size)) })
 }
 
 // Get is the Get of one of the Allocator's pools.
-func (l *Local) Get(p *Pool) (Block, error) {
-	if a := l.allocator; p.allocator == a && !a.gate.Closed() {
-		if b, ok := l.stash.take(a, p.bin, p.size); ok {
-			return b, nil
-		}
+func (l *Local) Get(pool *Pool) (Block, error) {
+	a, p := l.allocator, l.stash.pile(pool.bin)
+	if p.len == 0 || !a.stashed.Load() || pool.allocator != a {
+		p.missed()
+		return l.orFlushed(pool.Get)
 	}
-	return l.orFlushed(p.Get)
+	b := l.stash.take(p, pool.size)
+	a.latch(b).Grant(b.key)
+	runtime.KeepAlive(a)
+	return b, nil
 }
 
 func (l *Local) orFlushed(alloc func() (Block, error)) (Block, error) {
@@ -43,10 +54,13 @@ func (l *Local) orFlushed(alloc func() (Block, error)) (Block, error) {
 // Free is the Allocator's Free, except that it may miss a second Free that another goroutine makes at the same moment.
 func (l *Local) Free(b Block) error {
 	a := l.allocator
-	if b.bin() == 0 || !a.stashed.Load() || !a.owns(b) || a.gate.Closed() || !a.latch(b).RevokeAlone(b.key) {
+	if b.bin() == 0 || !a.stashed.Load() || !a.owns(b) || !a.latch(b).RevokeAlone(b.key) {
 		return a.freeNow(b)
 	}
-	l.stash.put(a, b)
+	if !l.stash.pile(b.bin()).put(b) {
+		l.stash.putSlowly(a, b)
+	}
+	runtime.KeepAlive(a)
 	return nil
 }
 

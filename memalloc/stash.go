@@ -3,6 +3,7 @@ package memalloc
 import (
 	"math/rand/v2"
 	"runtime"
+	"slices"
 	"sync/atomic"
 
 	"github.com/swapcache/swapcache/blockstack"
@@ -32,56 +33,54 @@ type pile struct {
 	blocks [pileLen]struct{ place, state uint64 }
 }
 
+// pile returns one that is empty and takes nothing, if the bin has none yet.
 func (s *stash) pile(b bin) *pile {
 	if int(b) < len(s.piles) {
 		return s.piles[b]
 	}
-	return nil
+	return &noPile
 }
 
-func (s *stash) take(a *Allocator, bin bin, size int) (Block, bool) {
-	p := s.pile(bin)
-	if p == nil {
-		return Block{}, false
-	}
-	if p.limit = pileLen; p.len == 0 {
-		return Block{}, false
-	}
+var noPile pile
+
+// take returns the top block of a pile that has one, under a new key which is still to be granted.
+func (s *stash) take(p *pile, size int) Block {
 	p.len--
 	s.keys += 0x9e3779b1
 	top := &p.blocks[p.len%pileLen]
-	b := Block{top.place, top.state, uint32(size), blockstack.NewKey(s.keys)}
-	a.latch(b).Grant(b.key)
-	runtime.KeepAlive(a)
-	return b, true
+	return Block{top.place, top.state, uint32(size), blockstack.NewKey(s.keys)}
 }
 
-// put takes a block whose key has been revoked.
-func (s *stash) put(a *Allocator, b Block) {
-	p := s.pile(b.bin())
-	if p == nil || p.len >= p.limit {
-		s.putSlowly(a, b)
-		return
+// put takes a block whose key has been revoked, if there is room.
+func (p *pile) put(b Block) bool {
+	if p.len >= p.limit {
+		return false
 	}
 	top := &p.blocks[p.len%pileLen]
 	top.place, top.state = b.place, b.state
 	p.len++
+	return true
+}
+
+// missed notes an allocation that found the pile empty.
+func (p *pile) missed() {
+	if p != &noPile {
+		p.limit = pileLen
+	}
 }
 
 func (s *stash) putSlowly(a *Allocator, b Block) {
+	if s.piles == nil {
+		s.piles, s.keys = slices.Repeat([]*pile{&noPile}, 1+maxNames+maxStashed/8), rand.Uint32()
+	}
 	p := s.pile(b.bin())
-	if p == nil {
-		if s.piles == nil {
-			s.piles, s.keys = make([]*pile, 1+maxNames+maxStashed/8), rand.Uint32()
-		}
-		if int(b.bin()) < len(s.piles) {
-			s.piles[b.bin()] = &pile{limit: pileLen}
-			s.put(a, b)
-			return
-		}
+	if p == &noPile && int(b.bin()) < len(s.piles) {
+		s.piles[b.bin()] = &pile{limit: pileLen}
+		s.piles[b.bin()].put(b)
+		return
 	}
 	_ = a.call(func() error { // after Close there is nothing to give back
-		if p != nil {
+		if p.len > 0 {
 			p.limit = 0
 			p.empty(a)
 		}
@@ -99,7 +98,7 @@ func (p *pile) empty(a *Allocator) {
 // empty must be called inside the gate. It reports whether there was anything.
 func (s *stash) empty(a *Allocator) (held bool) {
 	for _, p := range s.piles {
-		if p != nil && p.len > 0 {
+		if p.len > 0 {
 			p.empty(a)
 			held = true
 		}
@@ -138,19 +137,27 @@ func (a *Allocator) lockStash() *sharedStash {
 	}
 }
 
-func (a *Allocator) unstash(bin bin, size int) (Block, bool) {
-	if bin == 0 || !a.stashed.Load() || a.gate.Closed() {
+func (a *Allocator) unstash(bin bin, size int) (b Block, ok bool) {
+	if bin == 0 || !a.stashed.Load() {
 		return Block{}, false
 	}
 	s := a.lockStash()
-	b, ok := s.take(a, bin, size)
+	p := s.pile(bin)
+	if ok = p.len > 0; ok {
+		b = s.take(p, size)
+		a.latch(b).Grant(b.key)
+	} else {
+		p.missed()
+	}
 	s.unlock()
 	return b, ok
 }
 
 func (a *Allocator) stash(b Block) {
 	s := a.lockStash()
-	s.put(a, b)
+	if !s.pile(b.bin()).put(b) {
+		s.putSlowly(a, b)
+	}
 	s.unlock()
 }
 
