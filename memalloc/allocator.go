@@ -56,7 +56,7 @@ func New(opts Options) (*Allocator, error) {
 	}
 	a := &Allocator{
 		storage: storage, peers: storage.Peers(), mem: storage.Bytes(),
-		id: (storage.ID()%(1<<24-1) + 1) << offsetBits, largest: int(min(maxSize, math.MaxInt)),
+		id: (storage.ID()%(1<<24-1) + 1) << offsetBits, largest: min(maxSize, math.MaxInt),
 	}
 	if err := a.build(opts, sizes); err != nil {
 		return nil, errors.Join(fmt.Errorf("memalloc: %w", err), a.shutDown(), storage.Close())

@@ -98,16 +98,16 @@ func (o Options) open() (*virtmem.Storage, []int, error) {
 	case o.OnGoHeap:
 		o.Seams.Memory = vm.Heap{}
 	}
-	base, field, label := virtmem.Options{Size: o.Memory, Lock: o.Lock, HugePages: o.HugePages, Fine: true, Seams: o.Seams}, "Memory", []byte(labelMark)
+	base, field, label := virtmem.Options{Size: o.Memory, Lock: o.Lock, HugePages: o.HugePages, Fine: true, Seams: o.Seams}, "Options.Memory", []byte(labelMark)
 	for _, size := range sizes {
 		label = binary.LittleEndian.AppendUint32(label, uint32(size))
 	}
 	if o.Shared != "" {
-		field, base.Shared = "Shared", shm.Options{Path: o.Shared, Mode: cmp.Or(o.Mode, 0o600), Label: label, MustExist: o.Memory == 0}
+		field, base.Shared = "Options.Shared", shm.Options{Path: o.Shared, Mode: cmp.Or(o.Mode, 0o600), Label: label, MustExist: o.Memory == 0}
 	}
 	storage, err := virtmem.Open(base)
 	if err != nil {
-		return nil, nil, fmt.Errorf("Options.%s: %w", field, err)
+		return nil, nil, fmt.Errorf("%s: %w", field, err)
 	}
 	if o.Shared == "" {
 		return storage, sizes, nil

@@ -7,9 +7,15 @@ import (
 	"github.com/swapcache/swapcache/internal/region"
 )
 
-// reserve is the free superblocks that still have their pages.
+// reserve is the free superblocks that still have their pages. It is in the region
+// with the lock that guards it, or the race detector would see the one and not the other.
 type reserve struct {
-	warm       []uint64 // a bit for each
+	*reserveHeader
+	warm []uint64 // a bit for each
+}
+
+type reserveHeader struct {
+	on         bool // until then, all keep their pages
 	len, limit int
 }
 
@@ -39,8 +45,8 @@ func (s *Storage) Retain(bytes int64) {
 	}
 	s.hdr.mu.Lock(nil)
 	defer s.hdr.mu.Unlock()
-	if s.reserve == nil {
-		s.reserve = &reserve{warm: make([]uint64, len(s.taken))}
+	if !s.reserve.on {
+		s.reserve.on = true
 		for sb := range s.HighWater() {
 			if !s.isTaken(sb) {
 				s.reserve.add(Run{First: sb, Len: 1})

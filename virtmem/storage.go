@@ -43,6 +43,7 @@ type header struct {
 	free      atomic.Uint32
 	highWater atomic.Uint32
 	fence     Run
+	reserve   reserveHeader
 }
 
 // Storage is one mapping. Its methods are safe for concurrent use, except Close.
@@ -64,7 +65,7 @@ type Storage struct {
 	joined bool
 
 	fine    bool
-	reserve *reserve // nil while free superblocks keep their pages; guarded by the header's lock
+	reserve reserve
 }
 
 // Open maps a Storage, after checking that the process's limits allow it.
@@ -96,9 +97,13 @@ func (s *Storage) openPrivate(opts Options) (err error) {
 	return s.layOut()
 }
 
-func (s *Storage) layOut() (err error) {
+func (s *Storage) layOut() error {
 	s.hdr, s.stride, s.reserved = region.At[header](s.mem, 0), superblockSize(s.info.Size, s.fine), region.PageSize
-	s.taken, err = Reserve[uint64](s, len(s.mem)/int(s.stride)/64+1)
+	words := len(s.mem)/int(s.stride)/64 + 1
+	bitmaps, err := Reserve[uint64](s, 2*words)
+	if err == nil {
+		s.taken, s.reserve = bitmaps[:words], reserve{&s.hdr.reserve, bitmaps[words:]}
+	}
 	return err
 }
 

@@ -96,7 +96,7 @@ func (s *Storage) Release(r Run) {
 	}
 	s.flip(r)
 	s.hdr.free.Add(r.Len)
-	if s.reserve != nil {
+	if s.reserve.on {
 		s.reserve.add(r)
 		s.discard()
 	}
@@ -160,7 +160,7 @@ func (s *Storage) take(r Run) {
 	s.flip(r)
 	crash.BitmapFlipped.Pass()
 	s.hdr.free.Add(-r.Len)
-	if s.reserve != nil {
+	if s.reserve.on {
 		s.reserve.remove(r)
 	}
 	s.hdr.highWater.Store(uint32(max(s.HighWater(), r.End())))
