@@ -8,12 +8,15 @@ import (
 	"github.com/swapcache/swapcache/virtmem"
 )
 
-// Key is the state of an active block that is never pinned or swapped. The bits that would count its
+// Key is for an active block that is never pinned or swapped. The bits of its state that would count its
 // pins hold a random number instead, so a holder of an old Key cannot free the block's next life.
+// It is that state with the low bit flipped, or a Key that was stored where a Latch once was would match itself.
 type Key uint32
 
 // NewKey makes a Key from the low 29 bits of a number.
-func NewKey(n uint32) Key { return Key(state(n<<3) | taken | state(Active)) }
+func NewKey(n uint32) Key { return Key(state(n<<3) | taken) }
+
+func (k Key) state() uint32 { return uint32(k) ^ uint32(Active) }
 
 // Latch is a block's state, for a holder of its Key.
 type Latch uint32
@@ -22,27 +25,29 @@ type Latch uint32
 func (t *Table) LatchOf(r Ref) virtmem.Offset { return region.OffsetOf(t.mem, t.find(r).word) }
 
 // Grant makes a block that is pinned once active under a key, in exchange for its pin.
-func (l *Latch) Grant(k Key) {
+func (l *Latch) Grant(k Key) { l.set(k.state()) }
+
+func (l *Latch) set(st uint32) {
 	if build.Race {
-		atomic.StoreUint32((*uint32)(l), uint32(k))
+		atomic.StoreUint32((*uint32)(l), st)
 		return
 	}
-	*l = Latch(k)
+	*l = Latch(st)
 }
 
 // Opens reports whether the block is active under the key.
-func (l *Latch) Opens(k Key) bool { return Key(region.Peek((*uint32)(l))) == k }
+func (l *Latch) Opens(k Key) bool { return region.Peek((*uint32)(l)) == k.state() }
 
 // Revoke undoes Grant, unless the block is not active under the key.
 func (l *Latch) Revoke(k Key) bool {
-	return l.Opens(k) && atomic.CompareAndSwapUint32((*uint32)(l), uint32(k), uint32(popped(0)))
+	return l.Opens(k) && atomic.CompareAndSwapUint32((*uint32)(l), k.state(), uint32(popped(0)))
 }
 
 // RevokeAlone is Revoke without an atomic instruction. Two at once could both succeed.
 func (l *Latch) RevokeAlone(k Key) bool {
 	ok := l.Opens(k)
 	if ok {
-		l.Grant(Key(popped(0)))
+		l.set(uint32(popped(0)))
 	}
 	return ok
 }

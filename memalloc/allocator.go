@@ -100,6 +100,7 @@ func (a *Allocator) build(opts Options, sizes []int) error {
 	return a.storage.Join(func() {
 		a.names.word.Reset()
 		a.heap.Repair(nil)
+		a.freeStrayChunks()
 	})
 }
 
@@ -158,7 +159,8 @@ func (a *Allocator) obtain(size int, bin bin, alloc func() (blockstack.Ref, erro
 func (a *Allocator) reclaiming(alloc func() (blockstack.Ref, error)) (blockstack.Ref, error) {
 	ref, err := alloc()
 	if errors.Is(err, ErrFull) {
-		if a.peers.Poll(); a.emptyStashes() {
+		// Another caller may have just emptied them. With chunks, a try in vain takes too long to make on that chance.
+		if a.peers.Poll(); a.emptyStashes() || a.chunks == nil {
 			return alloc()
 		}
 	}

@@ -1,7 +1,9 @@
 package memalloc_test
 
 import (
+	"bytes"
 	"errors"
+	"fmt"
 	"math"
 	"math/rand/v2"
 	"runtime"
@@ -327,4 +329,51 @@ func TestEmptiedSuperblocksGoBackBeyondTheReserve(t *testing.T) {
 	}
 	require.NoError(t, a.Free(must(a.Alloc(8))))
 	assert.Zero(t, used(a))
+}
+
+func TestStaleBlockDoesNotMatchACopyOfItself(t *testing.T) {
+	a := start(t, 4*MiB)
+	require.NoError(t, a.SetReserve(0)) // so that its superblock goes to the large block
+	stale := must(a.Alloc(8))
+	require.NoError(t, a.Free(stale))
+	large, image := must(a.Alloc(MiB)), must(stale.MarshalBinary())[:24]
+	for at := 0; at < len(image); at += 4 {
+		copy(a.Bytes(large)[at:], bytes.Repeat(image, MiB/len(image)))
+		require.ErrorIs(t, a.Free(stale), memalloc.ErrBadBlock)
+	}
+}
+
+func TestStaleExtentsAreRefusedAfterOthersTakeTheirPlaces(t *testing.T) {
+	arena := must(start(t, 16*MiB).Arena(""))
+	extents := make([]memalloc.Extent, 3000)
+	for i := range extents {
+		extents[i] = must(arena.Alloc(64))
+	}
+	require.NoError(t, arena.Commit())
+	for _, e := range extents[:1023] {
+		require.NoError(t, arena.Free(e))
+	}
+	require.NoError(t, arena.Compact(nil))
+	for _, e := range extents {
+		require.ErrorIs(t, arena.Free(e), memalloc.ErrBadBlock)
+	}
+	require.NoError(t, arena.Close())
+	var err error
+	for _, err = range arena.All() {
+		continue
+	}
+	require.ErrorIs(t, err, memalloc.ErrClosed)
+}
+
+func TestWhatIsFreedMakesRoomForChunksAndNames(t *testing.T) {
+	a := startWith(t, memalloc.Options{Memory: 4 * MiB, Disk: 8 * MiB})
+	for i := range 128 {
+		b := must(a.Alloc(8))
+		must(a.Publish(fmt.Sprint(i), b))
+		require.NoError(t, a.Free(b))
+	}
+	for i := range 100 { // each of which takes a superblock, and leaves its block in a stash
+		require.NoError(t, a.Free(must(must(a.Pool(fmt.Sprint(i), 8, 0)).Get())))
+	}
+	must(must(a.Owner("")).Alloc(MiB))
 }

@@ -20,6 +20,7 @@ type arenaRow struct {
 	process atomic.Uint64 // that has it open, or had when it died; else 0
 	commits atomic.Uint64 // the one store that makes a commit, however many chunks it covers
 	shift   shifting
+	serial  uint32 // of the last extent
 }
 
 // Arena allocates left to right in 4 MiB chunks, in transactions. It is for a single
@@ -36,7 +37,6 @@ type Arena struct {
 	ends   []unit // of what is allocated in each chunk from the first to the last of the transaction
 	first  int    // the chunk that the transaction began in
 	last   int    // the chunk that is being filled; it may not be there yet
-	serial uint32
 }
 
 // call runs fn as one call on the arena.
@@ -75,8 +75,8 @@ func (r *Arena) Alloc(size int) (e Extent, err error) {
 			r.last, r.ends[i] = i, 0
 		}
 		c, at := r.chunks[i], r.ends[i]
-		r.serial++
-		c.place(at, n, makeStart(size, r.serial))
+		r.row.arena.serial++
+		c.place(at, n, makeStart(size, r.row.arena.serial))
 		r.ends[i] += n
 		e = c.extent(r.allocator.mem, at, n)
 		return nil
@@ -152,7 +152,7 @@ func (r *Arena) locate(e Extent) (c *arenaChunk, at unit, ok bool) {
 }
 
 // Bytes returns an extent's memory, which is valid until it is freed, moved or rolled back.
-// It returns nil for one that is another arena's, and as far as it can tell for one that is no more.
+// It returns nil for one that is another arena's, or is no more.
 func (r *Arena) Bytes(e Extent) []byte {
 	pass, ok := r.allocator.gate.Enter()
 	if !ok {
@@ -181,12 +181,13 @@ func (r *Arena) Free(e Extent) error {
 	})
 }
 
-// All yields the committed extents, oldest first. It counts as the writer's: its loop may Free, but not Compact.
-func (r *Arena) All() iter.Seq[Extent] {
-	return func(yield func(Extent) bool) {
+// All yields the committed extents, oldest first. An error is the last thing that it yields.
+// It counts as the writer's: its loop may Free, but not Compact.
+func (r *Arena) All() iter.Seq2[Extent, error] {
+	return func(yield func(Extent, error) bool) {
 		for i, at := 0, unit(0); ; {
 			var e Extent
-			_ = r.call(func() error { // with an error there is no extent, and that is the end
+			err := r.call(func() error {
 				for ; i < len(r.chunks); i, at = i+1, 0 {
 					if first, n := r.chunks[i].next(at, r.chunks[i].committed()); n > 0 {
 						e, at = r.chunks[i].extent(r.allocator.mem, first, n), first+n
@@ -195,7 +196,7 @@ func (r *Arena) All() iter.Seq[Extent] {
 				}
 				return nil
 			})
-			if e.size == 0 || !yield(e) {
+			if err == nil && e.size == 0 || !yield(e, err) || err != nil {
 				return
 			}
 		}

@@ -4,6 +4,8 @@ import (
 	"encoding/binary"
 	"fmt"
 
+	"github.com/cespare/xxhash/v2"
+
 	"github.com/swapcache/swapcache/blockstack"
 	"github.com/swapcache/swapcache/internal/region"
 )
@@ -29,8 +31,11 @@ func (b Block) bin() bin              { return bin(b.state >> offsetBits) }
 // Len returns the size that was asked for.
 func (b Block) Len() int { return int(b.size) }
 
-// MarshalBinary returns 24 bytes that another process can make the same Block of.
-func (b Block) MarshalBinary() ([]byte, error) { return b.appendTo(nil), nil }
+// MarshalBinary returns 28 bytes that another process can make the same Block of.
+func (b Block) MarshalBinary() ([]byte, error) {
+	data := b.appendTo(nil)
+	return binary.LittleEndian.AppendUint32(data, uint32(xxhash.Sum64(data))), nil
+}
 
 func (b Block) appendTo(dst []byte) []byte {
 	le := binary.LittleEndian
@@ -39,8 +44,8 @@ func (b Block) appendTo(dst []byte) []byte {
 
 // UnmarshalBinary undoes MarshalBinary.
 func (b *Block) UnmarshalBinary(data []byte) error {
-	if len(data) != blockLen {
-		return fmt.Errorf("memalloc: a Block is %d B, not %d B", blockLen, len(data))
+	if len(data) != blockLen+4 || binary.LittleEndian.Uint32(data[blockLen:]) != uint32(xxhash.Sum64(data[:blockLen])) {
+		return fmt.Errorf("%w: these %d B are not from MarshalBinary", ErrBadBlock, len(data))
 	}
 	*b = decodeBlock(data)
 	return nil

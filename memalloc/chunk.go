@@ -67,7 +67,7 @@ func (o *Owner) Alloc(size int) (chunk Chunk, err error) {
 func (o *Owner) alloc(size int) (Chunk, error) {
 	c, h := o.chunks, o.chunks.allocator.heap
 	// The descriptor comes first: its superblock may have to be cleared, and a pin could be in the way.
-	where, err := h.allocInPool(descriptorPool, descriptorSize)
+	where, err := c.allocator.reclaiming(func() (blockstack.Ref, error) { return h.allocInPool(descriptorPool, descriptorSize) })
 	if err != nil {
 		return Chunk{}, err
 	}
@@ -154,31 +154,33 @@ func (o *Owner) unpin(p pinned) {
 func (o *Owner) Scan(chunks []Chunk, fn func(i int, data []byte) error) error {
 	type fetch struct {
 		done sync.WaitGroup
+		size int
 		pinned
 	}
 	const maxAhead = 8
 	var ahead []*fetch // of chunk i and those after it
-	defer func() {
-		for _, f := range ahead {
+	bytesAhead := 0
+	drop := func(fetches []*fetch) {
+		for _, f := range fetches {
 			f.done.Wait()
 			o.unpin(f.pinned)
+			bytesAhead -= f.size
 		}
-	}()
-	for i, size := 0, 0; i < len(chunks); i++ {
-		// Chunks are mostly alike, so the last one tells how many a sixteenth of memory holds.
-		for next := i + len(ahead); next < len(chunks) && (next == i || size > 0 && len(ahead) < min(maxAhead, o.chunks.largest/4/size)); next++ {
-			f := new(fetch)
+	}
+	defer func() { drop(ahead) }()
+	for i := range chunks {
+		for next := i + len(ahead); next < len(chunks) && len(ahead) < maxAhead; next++ {
+			f := &fetch{size: o.chunks.sizeOf(chunks[next])}
+			if next > i && bytesAhead+f.size > o.chunks.largest/4 { // a sixteenth of memory
+				break
+			}
 			f.done.Go(func() { f.pinned = o.pin(chunks[next], false) })
-			ahead = append(ahead, f)
+			ahead, bytesAhead = append(ahead, f), bytesAhead+f.size
 		}
 		f := ahead[0]
-		if f.done.Wait(); errors.Is(f.err, ErrFull) && len(ahead) > 1 { // they were not alike: go on with this one alone
-			for _, f := range ahead {
-				f.done.Wait()
-				o.unpin(f.pinned)
-			}
-			ahead = ahead[:1]
-			f.pinned = o.pin(chunks[i], false)
+		if f.done.Wait(); errors.Is(f.err, ErrFull) { // which may be over, or be the fault of those after it
+			drop(ahead[1:])
+			ahead, f.pinned = ahead[:1], o.pin(chunks[i], false)
 		}
 		if f.err != nil {
 			return f.err
@@ -186,8 +188,8 @@ func (o *Owner) Scan(chunks []Chunk, fn func(i int, data []byte) error) error {
 		if err := fn(i, f.data); err != nil {
 			return err
 		}
-		o.unpin(f.pinned)
-		ahead, size = ahead[1:], len(f.data)
+		drop(ahead[:1])
+		ahead = ahead[1:]
 	}
 	return nil
 }

@@ -159,3 +159,10 @@ func TestWritesInPlaceAreNeverLostToSwapping(t *testing.T) {
 	wg.Wait()
 	assert.Positive(t, must(a.Stats()).ChunksWritten)
 }
+
+func TestScanOfMixedSizesLeavesRoomForItsCallback(t *testing.T) {
+	o := must(startWith(t, memalloc.Options{Memory: 4 * MiB, Disk: 64 * MiB, BufferedIO: true}).Owner(""))
+	large := must(column(o, 6, MiB))
+	chunks := append(must(column(o, 3, 100)), large[1:]...)
+	require.NoError(t, o.Scan(chunks, func(int, []byte) error { return verifyColumn(o, large[:1]) }))
+}

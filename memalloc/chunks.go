@@ -61,6 +61,16 @@ func (c *chunks) lock(chunk Chunk) (*descriptor, *sync.Mutex) {
 	return c.descriptorAt(b.offset()), mu
 }
 
+// sizeOf returns 0 for a chunk that has been freed, and after Close.
+func (c *chunks) sizeOf(chunk Chunk) int {
+	d, mu := c.lock(chunk)
+	defer mu.Unlock()
+	if d == nil {
+		return 0
+	}
+	return int(d.size)
+}
+
 func (c *chunks) forgetRecord(d *descriptor) {
 	if d.record != 0 {
 		c.disk.Free(d.record)

@@ -140,7 +140,8 @@ func ExampleArena() {
 			kept = to
 		}
 	}))
-	for e := range arena.All() {
+	for e, err := range arena.All() {
+		check(err)
 		fmt.Println(string(arena.Bytes(e)), e == kept)
 	}
 	// Output: kept true

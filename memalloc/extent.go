@@ -12,7 +12,7 @@ const (
 	arenaChunkSize = 4 << 20
 	unitSize       = 64
 	// chunkUnits is as many as leave room for the header.
-	chunkUnits = 63360
+	chunkUnits = 61504
 
 	// MaxExtent is the most that an Arena allocates at once.
 	MaxExtent = chunkUnits * unitSize
@@ -23,7 +23,7 @@ type unit uint32
 
 func unitsFor(size int) unit { return unit((size + unitSize - 1) / unitSize) }
 
-// Extent is an allocation in an Arena. It holds no Go pointer, and means the same in every process. The zero Extent is none.
+// Extent is an allocation in an Arena. It holds no Go pointer, and holds good for the next writer too, in any process. The zero Extent is none.
 type Extent struct {
 	offset region.Offset
 	size   uint32
@@ -36,11 +36,11 @@ func (e Extent) Len() int { return int(e.size) }
 // start is a unit's word if an extent starts there, and otherwise 0.
 //
 //	bits 0-5   how many bytes of its last unit are spare
-//	bits 6-15  a stamp, never 0, that tells it from the 1,022 extents before and after it
-type start uint16
+//	bits 6-31  a stamp, never 0, that tells it from the 67 million extents before and after it
+type start uint32
 
 func makeStart(size int, serial uint32) start {
-	return start(serial%1023+1)<<6 | start(-size&(unitSize-1))
+	return start(serial%(1<<26-1)+1)<<6 | start(-size&(unitSize-1))
 }
 
 // arenaChunk is 4 MiB of an arena. From its mark on, the bitmap and the starts mean nothing, which is why Rollback need not touch them.
@@ -55,7 +55,7 @@ type arenaChunk struct {
 
 	used   [chunkUnits / 64]uint64
 	starts [chunkUnits]start
-	_      [unitSize - (64+chunkUnits/8+chunkUnits*2)%unitSize]byte
+	_      [unitSize - (64+chunkUnits/8+chunkUnits*4)%unitSize]byte
 	units  [chunkUnits * unitSize]byte
 }
 

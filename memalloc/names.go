@@ -51,6 +51,11 @@ func (a *Allocator) withNames(fn func() error) error {
 	return a.call(func() error {
 		a.names.duty.Lock()
 		defer a.names.duty.Unlock()
+		for i := range a.names.rows {
+			if r := &a.names.rows[i]; r.is(blockName) && !a.latch(r.block).Opens(r.block.key) { // it has been freed
+				r.sort.Store(uint32(unused))
+			}
+		}
 		return fn()
 	})
 }
@@ -90,11 +95,6 @@ func (a *Allocator) Publish(name string, b Block) (named Block, err error) {
 		if !a.live(b) {
 			return ErrBadBlock
 		}
-		for i := range a.names.rows {
-			if r := &a.names.rows[i]; r.is(blockName) && !a.live(r.block) {
-				r.sort.Store(uint32(unused))
-			}
-		}
 		i, err := a.names.findOrAdd(blockName, name, func(r *nameRow) { r.block = b })
 		if err == nil {
 			named = a.names.rows[i].block
@@ -108,7 +108,7 @@ func (a *Allocator) Publish(name string, b Block) (named Block, err error) {
 func (a *Allocator) Find(name string) (b Block, err error) {
 	err = a.withNames(func() error {
 		i, ok := a.names.find(blockName, name)
-		if !ok || !a.live(a.names.rows[i].block) {
+		if !ok {
 			return fmt.Errorf("%w: there is no block %q", ErrNotFound, name)
 		}
 		b = a.names.rows[i].block

@@ -14,6 +14,9 @@ const patience = 2 * time.Second
 
 func (h *Heap) allocUnderPressure(size int, area Area, patience time.Duration) (blockstack.Ref, error) {
 	_, runLen := h.classes.shape(size)
+	if h.opts.keyed && area == Resident {
+		h.managers.ReleaseEmpty() // which nothing else would do for Resident classes and pools
+	}
 	since, inLine := time.Now(), runLen > 1 && area != Resident
 	if inLine {
 		h.line.Lock()
@@ -29,6 +32,9 @@ func (h *Heap) allocUnderPressure(size int, area Area, patience time.Duration) (
 			if ref, ok := h.TryAlloc(size, area); ok { // in the place of one that had expired
 				return ref, nil
 			}
+			if h.opts.keyed {
+				return 0, h.errFull(size, "plain blocks have all that they may; free some, or raise Memory")
+			}
 			return 0, h.errFull(size, "the index and the entries that are kept in RAM have all that they may; delete some, or raise Memory")
 		}
 		ref, ok, writeErr := h.makeRoomFor(size, area, runLen)
@@ -40,16 +46,22 @@ func (h *Heap) allocUnderPressure(size int, area Area, patience time.Duration) (
 		}
 		// Going by when the try began, and by their number, lets neither a slow disk nor a stopped process use up the patience.
 		if patience == 0 || began.Sub(since) > patience && tries > 8 {
-			if writeErr != nil {
-				return 0, fmt.Errorf("%w: %w", h.errFull(size, "what is in the way cannot be swapped"), writeErr)
-			}
-			if h.hdr.kept.Load() > 0 {
-				return 0, h.errFull(size, "large kept entries with nowhere to move to, or blocks that are being read, are in the way")
-			}
-			return 0, h.errFull(size, "blocks that are being read or written are in the way")
+			return 0, h.errInTheWay(size, writeErr)
 		}
 		time.Sleep(time.Duration(min(tries*tries, 100)) * 100 * time.Microsecond)
 	}
+}
+
+func (h *Heap) errInTheWay(size int, writeErr error) error {
+	switch {
+	case writeErr != nil:
+		return fmt.Errorf("%w: %w", h.errFull(size, "what is in the way cannot be swapped"), writeErr)
+	case h.opts.keyed:
+		return h.errFull(size, "pinned chunks or plain blocks are in the way")
+	case h.hdr.kept.Load() > 0:
+		return h.errFull(size, "large kept entries with nowhere to move to, or blocks that are being read, are in the way")
+	}
+	return h.errFull(size, "blocks that are being read or written are in the way")
 }
 
 // tidy packs and sweeps the Kept blocks until a run for area is admitted, and reports whether it is.

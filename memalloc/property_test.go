@@ -268,7 +268,12 @@ func TestArenaIsItsCommittedExtents(t *testing.T) {
 				}
 			},
 			"": func(t *rapid.T) {
-				require.True(t, slices.Equal(committed, slices.Collect(arena.All())))
+				var all []memalloc.Extent
+				for e, err := range arena.All() {
+					require.NoError(t, err)
+					all = append(all, e)
+				}
+				require.True(t, slices.Equal(committed, all))
 				var spans [][]byte
 				for _, e := range slices.Concat(committed, pending) {
 					require.True(t, stamped(arena.Bytes(e), ids[e]))

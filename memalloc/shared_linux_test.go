@@ -42,6 +42,9 @@ func TestBlocksAreSharedThroughAFile(t *testing.T) {
 	a, b := startWith(t, memalloc.Options{Shared: path}), startWith(t, memalloc.Options{Shared: path})
 	assert.Equal(t, "hello", string(a.Bytes(must(a.Find("greeting")))))
 	var sent memalloc.Block
+	damaged := must(block.MarshalBinary())
+	damaged[1]++
+	require.ErrorIs(t, sent.UnmarshalBinary(damaged), memalloc.ErrBadBlock)
 	require.NoError(t, sent.UnmarshalBinary(must(block.MarshalBinary())))
 	require.NoError(t, b.Local().Free(sent))
 	require.ErrorIs(t, a.Free(block), memalloc.ErrBadBlock)
@@ -68,7 +71,10 @@ func sizeOfExtent(n int64) int { return 16 + int(n*7919%13)*int(n*104729%100000)
 // audit returns the extents, which must be whole, and consecutive up to the end of a batch.
 func audit(arena *memalloc.Arena, d *diary) (extents []memalloc.Extent, err error) {
 	first, next := int64(-1), int64(0)
-	for e := range arena.All() {
+	for e, err := range arena.All() {
+		if err != nil {
+			return nil, err
+		}
 		data := arena.Bytes(e)
 		n := int64(binary.LittleEndian.Uint64(data))
 		if first < 0 {

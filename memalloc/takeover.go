@@ -16,7 +16,7 @@ import (
 func (a *Allocator) Arena(name string) (r *Arena, err error) {
 	err = a.withNames(func() error {
 		i, err := a.names.findOrAdd(arenaName, name, func(row *nameRow) {
-			row.arena.id = rand.Uint64()
+			row.arena.id, row.arena.serial = rand.Uint64(), rand.Uint32()
 			row.arena.process.Store(0)
 			row.arena.shift.armed.Store(false)
 		})
@@ -28,7 +28,7 @@ func (a *Allocator) Arena(name string) (r *Arena, err error) {
 			return fmt.Errorf("%w: %q has a writer", ErrBusy, name)
 		}
 		a.freeStrayChunks()
-		r = &Arena{allocator: a, row: row, id: row.arena.id, serial: rand.Uint32()}
+		r = &Arena{allocator: a, row: row, id: row.arena.id}
 		r.takeOver()
 		return nil
 	})
@@ -57,12 +57,14 @@ func (r *Arena) takeOver() {
 	r.resume()
 }
 
-// arenaChunks yields the chunks of all the arenas. Those of an arena that has a writer may come and go meanwhile.
-func (a *Allocator) arenaChunks(yield func(*arenaChunk) bool) {
+// arenaChunks yields the chunks of all the arenas. Those of an arena that has a writer may go meanwhile,
+// so each comes with a copy of its Block, which was good a moment ago.
+func (a *Allocator) arenaChunks(yield func(*arenaChunk, Block) bool) {
 	h := a.heap
 	for sb := range h.storage.HighWater() {
 		if start := h.storage.Start(sb); h.headsPool(sb, arenaPool) && a.mem.Holds(start, arenaChunkSize) {
-			if c := region.At[arenaChunk](a.mem, start); c.self.offset() == start && a.live(c.self) && !yield(c) {
+			c := region.At[arenaChunk](a.mem, start)
+			if self := c.self; self.offset() == start && a.live(self) && !yield(c, self) {
 				return
 			}
 		}
@@ -77,8 +79,8 @@ func (a *Allocator) freeStrayChunks() {
 			arenas[row.arena.id] = true
 		}
 	}
-	for c := range a.arenaChunks {
-		if self := c.self; !arenas[c.arena] && a.latch(self).Revoke(self.key) {
+	for c, self := range a.arenaChunks {
+		if !arenas[c.arena] && a.latch(self).Revoke(self.key) {
 			a.heap.Unpin(blockstack.Ref(self.offset()))
 		}
 	}
