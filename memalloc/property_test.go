@@ -33,7 +33,7 @@ func sizeUpTo(t *rapid.T, largest int) int {
 // pick takes one of the items out.
 func pick[T any](t *rapid.T, items *[]T) T {
 	if len(*items) == 0 {
-		t.SkipNow()
+		t.SkipNow() // which has rapid draw another action
 	}
 	i := rapid.IntRange(0, len(*items)-1).Draw(t, "item")
 	item := (*items)[i]
