@@ -146,10 +146,18 @@ func TestOverwriteWhileBeingWritten(t *testing.T) {
 	f := start(t, kv.Options{Memory: 8 * MiB, Disk: 64 * MiB, BufferedIO: true})
 	stopped, release := f.holdWrites()
 	// Stop short of full, so that the overwrites find memory while the write is held up.
-	for i := 0; f.Stats().Memory.Free > 150*KiB; i++ {
-		f.fill(i, i+1, 100)
+	// The swapper may free some without a write, and then there is more to fill.
+	for i, waiting, deadline := 0, true, time.Now().Add(testkit.Hang); waiting; {
+		for ; f.Stats().Memory.Free > 150*KiB; i++ {
+			f.fill(i, i+1, 100)
+		}
+		select {
+		case <-stopped:
+			waiting = false
+		case <-time.After(10 * time.Millisecond):
+			require.True(t, time.Now().Before(deadline), "memory is short, but the swapper has not started")
+		}
 	}
-	<-stopped
 	for i := range 100 {
 		require.NoError(t, f.Set(key(i), value(-i-1, 100)))
 	}

@@ -182,6 +182,9 @@ func (h *Heap) alloc(size int, area Area, patience time.Duration) (blockstack.Re
 		if ref, ok := h.TryAlloc(size, area); ok {
 			return ref, nil
 		}
+		if h.swapper != nil {
+			defer h.swapper.poke() // the index's growth uses up free superblocks too
+		}
 		if h.opts.Tenant != nil {
 			return h.allocUnderPressure(size, area, patience)
 		}
