@@ -257,3 +257,12 @@ func TestKindsWorkWithoutHolePunchingWhileThereIsRoom(t *testing.T) {
 	setAll(t, second, 0, 4000, 4000, 0)
 	require.NoError(t, holdsAll(second, 0, 4000, 4000))
 }
+
+func TestCloseRemovesTheFilesThoughReadsFail(t *testing.T) {
+	dir, fs := t.TempDir(), new(testkit.FS)
+	s := open(t, kv.Options{Memory: 4 * MiB, Dir: dir, Disk: 8 * MiB, Seams: seam.Set{FS: fs}})
+	kind(t, s, "")
+	fs.Fail(testkit.Read, syscall.EIO)
+	require.NoError(t, s.Close())
+	assert.Empty(t, fileSizes(t, dir))
+}

@@ -203,7 +203,8 @@ func (s *Store) Close() error {
 	for owner := range Owner(len(s.accounts)) {
 		s.handles.forget(owner)
 		if s.shared == "" && s.accounts[owner].life.Load() != 0 {
-			if err := removeFile(s.fs, s.path(owner), s.id); !errors.Is(err, fs.ErrNotExist) {
+			// The directory is this store's alone, so a failing disk need not be asked whose the file is.
+			if err := s.fs.Remove(s.path(owner)); !errors.Is(err, fs.ErrNotExist) {
 				errs = append(errs, err)
 			}
 		}
