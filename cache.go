@@ -131,6 +131,11 @@ func (c *Cache) CompareAndSwap(key, value []byte, version Version, ttl time.Dura
 	return c.kind.CompareAndSwap(key, value, version, ttl)
 }
 
+// Replace is CompareAndSwap for a value that keeps its expiry. There must be one to replace.
+func (c *Cache) Replace(key, value []byte, version Version) (replaced bool, err error) {
+	return c.kind.Replace(key, value, version)
+}
+
 // CompareAndDelete is Delete if the key's value still has the given version, which it reports.
 func (c *Cache) CompareAndDelete(key []byte, version Version) (deleted bool, err error) {
 	return c.kind.CompareAndDelete(key, version)

@@ -28,6 +28,30 @@ func (k *Kind) CompareAndSwap(key, value []byte, version Version, ttl time.Durat
 	return c.done, err
 }
 
+// Replace is CompareAndSwap for a value that keeps its expiry. There must be one to replace.
+func (k *Kind) Replace(key, value []byte, version Version) (replaced bool, err error) {
+	s, c := k.store, change{when: sameStamp}
+	err = s.call(func() error {
+		err := cmp.Or(checkKey(key), s.checkValue(value))
+		for err == nil && !c.done {
+			if c.expect, err = k.currentStamp(key); version == 0 || c.expect.version != version {
+				break
+			}
+			err = k.put(key, value, c.expect.expiry, &c)
+		}
+		return err
+	})
+	return c.done, err
+}
+
+// currentStamp returns the zero stamp for an absent key.
+func (k *Kind) currentStamp(key []byte) (stamp, error) {
+	q := k.search(k.store.hash(key))
+	e, _ := q.find(key)
+	defer q.unlock()
+	return q.stampOf(e), q.obstacle()
+}
+
 // CompareAndDelete is Delete if the key's value still has the given version, which it reports.
 func (k *Kind) CompareAndDelete(key []byte, version Version) (deleted bool, err error) {
 	c := change{when: sameVersion, expect: stamp{version: version}}

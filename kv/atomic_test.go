@@ -239,3 +239,29 @@ func TestAllWithAPrefixThenClear(t *testing.T) {
 		require.ErrorIs(t, err, kv.ErrNotFound)
 	})
 }
+
+func TestReplaceKeepsTheExpiry(t *testing.T) {
+	for _, swapped := range []bool{false, true} {
+		var now testkit.Clock
+		s := open(t, kv.Options{Memory: 4 * MiB, Disk: 32 * MiB, BufferedIO: true, Seams: seam.Set{Clock: now.Now}})
+		k, key := kind(t, s, ""), []byte("key")
+		replace := func(value string, version kv.Version) bool {
+			replaced, err := k.Replace(key, []byte(value), version)
+			require.NoError(t, err)
+			return replaced
+		}
+		assert.False(t, replace("absent", 0))
+		require.NoError(t, k.SetWithTTL(key, []byte("old"), time.Minute))
+		_, version, err := k.GetVersion(nil, key)
+		require.NoError(t, err)
+		if now.Advance(59 * time.Second); swapped {
+			flood(t, s)
+		}
+		assert.True(t, replace("new", version))
+		assert.False(t, replace("late", version))
+		assert.Equal(t, "new", text(t, k))
+		now.Advance(time.Second)
+		_, err = k.Get(nil, key)
+		assert.ErrorIs(t, err, kv.ErrNotFound)
+	}
+}

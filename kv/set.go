@@ -22,9 +22,8 @@ func (k *Kind) set(key, value []byte, ttl time.Duration, c *change) error {
 		if err := checkKey(key); err != nil || c.done {
 			return err
 		}
-		if len(value) > s.maxValue {
-			return fmt.Errorf("%w: the value is %d B, and the limit is %s: a quarter of Memory, up to %s",
-				ErrTooLarge, len(value), bytesize.Format(s.maxValue), bytesize.Format(maxValueLen))
+		if err := s.checkValue(value); err != nil {
+			return err
 		}
 		expiry, err := s.expiry(ttl)
 		if err != nil {
@@ -32,6 +31,18 @@ func (k *Kind) set(key, value []byte, ttl time.Duration, c *change) error {
 		}
 		return k.put(key, value, expiry, c)
 	})
+}
+
+func (s *Store) checkValue(value []byte) error {
+	if len(value) <= s.maxValue {
+		return nil
+	}
+	return s.valueError(len(value))
+}
+
+func (s *Store) valueError(n int) error {
+	return fmt.Errorf("%w: the value is %d B, and the limit is %s: a quarter of Memory, up to %s",
+		ErrTooLarge, n, bytesize.Format(s.maxValue), bytesize.Format(maxValueLen))
 }
 
 func (s *Store) expiry(ttl time.Duration) (clock.Time, error) {
