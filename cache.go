@@ -1,9 +1,11 @@
 package swapcache
 
 import (
+	"context"
 	"errors"
 	"io/fs"
 	"iter"
+	"log/slog"
 	"time"
 
 	"github.com/swapcache/swapcache/kv"
@@ -19,20 +21,24 @@ var (
 	// ErrClosed says that Close has been called.
 	ErrClosed = kv.ErrClosed
 	// ErrFull says that memory which a call needed was held: for seconds by references
-	// and View callbacks, or by the kept kinds of the same store.
+	// and View callbacks, or by the kept kinds of the same store. From Flush, it says that the disk is full.
 	ErrFull = kv.ErrFull
 )
 
 // Options configures a Cache. Only Memory is required. Sizes are in bytes.
 //
 // Processes that give the same Shared file share both tiers. The first decides Memory, Dir, Disk,
-// BufferedIO and Mode. Later ones may leave those zero; if they give the first three, they must agree.
+// BufferedIO, Scratch and Mode. Later ones may leave those zero; if they give the first three, they must agree.
 type Options struct {
 	Memory     int64  // all the RAM the cache uses: values, index, I/O buffers. 4 MiB or more
 	Dir        string // swap directory, created if missing; "" means RAM only
 	Disk       int64  // cap on the cache's files under Dir. 1 MiB or more, if there is a Dir
 	Shared     string // file to hold the RAM tier (say under /dev/shm), for several processes
 	BufferedIO bool   // go through the page cache; the default is direct I/O where it works
+
+	Scratch     bool          // start empty whatever Dir holds, and save nothing
+	DiskTimeout time.Duration // after which a writer stops waiting for the disk; 0 means 10 s
+	Logger      *slog.Logger  // for faults and recovery; nil means slog.Default
 
 	Mode      fs.FileMode // permissions of the files, whatever the umask; 0 means 0600
 	Lock      LockMode    // whether to keep the RAM out of the system's swap
@@ -69,10 +75,11 @@ type Cache struct {
 	kind  *kv.Kind
 }
 
-// Open makes an empty Cache, or joins the Shared one if it is there. The caller must Close it.
+// Open makes a Cache with the entries that Dir holds, or joins the Shared one if it is there. The caller must Close it.
 func Open(opts Options) (*Cache, error) {
 	return open(kv.Options{
 		Memory: opts.Memory, Dir: opts.Dir, Disk: opts.Disk, Shared: opts.Shared, BufferedIO: opts.BufferedIO,
+		Scratch: opts.Scratch, DiskTimeout: opts.DiskTimeout, Logger: opts.Logger,
 		Mode: opts.Mode, Lock: opts.Lock, HugePages: opts.HugePages,
 	})
 }
@@ -164,6 +171,13 @@ func (c *Cache) Store() *kv.Store { return c.store }
 // Stats returns the present figures, or after Close the last ones.
 func (c *Cache) Stats() Stats { return c.store.Stats() }
 
-// Close waits for the calls in flight, and gives up the memory. A private cache's entries and swap
-// file go with it, and a shared one's stay. Later calls return ErrClosed, and a second Close does nothing.
+// Flush makes every write that has returned survive a kill of the process, though not a power cut.
+// It evicts nothing: if the disk lacks room it saves what fits, and returns ErrFull.
+func (c *Cache) Flush() error { return c.store.Flush() }
+
+// Close waits for the calls in flight, saves the entries in Dir for the next Open, and gives up
+// the memory. Later calls return ErrClosed, and a second Close does nothing.
 func (c *Cache) Close() error { return c.store.Close() }
+
+// Shutdown is Close that returns by the time ctx ends, with ctx's error if that cut it short. It saves the hottest entries first.
+func (c *Cache) Shutdown(ctx context.Context) error { return c.store.Shutdown(ctx) }

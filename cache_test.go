@@ -227,7 +227,7 @@ func TestNoAllocationsOnAHit(t *testing.T) {
 }
 
 func TestStats(t *testing.T) {
-	f := start(t, kv.Options{Memory: 8 * MiB, Disk: 64 * MiB, BufferedIO: true})
+	f := start(t, kv.Options{Memory: 8 * MiB, Disk: 64 * MiB, BufferedIO: true, Scratch: true})
 	f.fill(0, 20000, KiB)
 	require.Equal(t, 1, f.held(0, 1, KiB))
 	require.Equal(t, 2, f.held(19998, 20003, KiB))

@@ -14,6 +14,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/swapcache/swapcache/internal/faultfs"
 	"github.com/swapcache/swapcache/internal/seam"
 	"github.com/swapcache/swapcache/internal/testkit"
 	"github.com/swapcache/swapcache/kv"
@@ -87,7 +88,7 @@ func TestRefusedWriteNeverBringsBackTheOldValue(t *testing.T) {
 	// Half are in RAM as clean copies when they are overwritten.
 	require.Equal(t, 100, f.held(0, 50, KiB)+f.held(0, 50, KiB))
 	require.Positive(t, f.Stats().Swap.EntriesIn)
-	f.fs.Fail(testkit.Write, syscall.ENOSPC)
+	f.fs.Fail(faultfs.Write, syscall.ENOSPC)
 	for i := range 100 {
 		require.NoError(t, f.Set(key(i), value(-i-1, KiB)))
 	}
@@ -231,8 +232,8 @@ func TestSlowDiskSlowsWritersAndLosesNothing(t *testing.T) {
 	f := start(t, kv.Options{Memory: 32 * MiB, Disk: 512 * MiB})
 	const keys, size = 3500, 16 * KiB
 	var written atomic.Int64
-	f.fs.SetHook(func(op testkit.Op, n int) error {
-		if op == testkit.Write {
+	f.fs.SetHook(func(op faultfs.Op, n int) error {
+		if op == faultfs.Write {
 			time.Sleep(time.Duration(n) * time.Second / (10 * MiB))
 			written.Add(int64(n))
 		}

@@ -10,12 +10,13 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/swapcache/swapcache/internal/faultfs"
 	"github.com/swapcache/swapcache/internal/seam"
 	"github.com/swapcache/swapcache/internal/testkit"
 	"github.com/swapcache/swapcache/kv"
 )
 
-const swapFile = "swapcache-0000.swap"
+const swapFile = "swapcache-1-0000.swap"
 
 func TestDamageCostsOnlyWhatItTouches(t *testing.T) {
 	for name, churn := range map[string]bool{"met by a read": false, "met by compaction": true} {
@@ -59,21 +60,23 @@ func TestTruncatedFileGivesMisses(t *testing.T) {
 }
 
 func TestRefusedDirectIOFallsBackAndSaysSo(t *testing.T) {
-	for name, refusals := range map[string]func(op testkit.Op, writes int64) bool{
-		"at open":            func(op testkit.Op, _ int64) bool { return op == testkit.Direct },
-		"at the first write": func(op testkit.Op, _ int64) bool { return op == testkit.Write },
-		"at a later write":   func(op testkit.Op, writes int64) bool { return op == testkit.Write && writes > 3 },
-		"at a read":          func(op testkit.Op, _ int64) bool { return op == testkit.Read },
+	for name, refusals := range map[string]func(op faultfs.Op, writes int64) bool{
+		"at open":            func(op faultfs.Op, _ int64) bool { return op == faultfs.Direct },
+		"at the first write": func(op faultfs.Op, _ int64) bool { return op == faultfs.Write },
+		"at a later write":   func(op faultfs.Op, writes int64) bool { return op == faultfs.Write && writes > 3 },
+		"at a read":          func(op faultfs.Op, _ int64) bool { return op == faultfs.Read },
 	} {
 		t.Run(name, func(t *testing.T) {
 			f := &fixture{t: t}
 			var buffered atomic.Bool
 			var writes atomic.Int64
-			f.fs.SetHook(func(op testkit.Op, _ int) error {
-				if op == testkit.Buffered {
+			f.fs.SetHook(func(op faultfs.Op, _ int) error {
+				if op == faultfs.Direct {
+					buffered.Store(false)
+				} else if op == faultfs.Buffered {
 					buffered.Store(true)
 				}
-				if op == testkit.Write {
+				if op == faultfs.Write {
 					writes.Add(1)
 				}
 				if !buffered.Load() && refusals(op, writes.Load()) {
@@ -90,35 +93,4 @@ func TestRefusedDirectIOFallsBackAndSaysSo(t *testing.T) {
 			assert.False(t, f.Stats().Disk.DirectIO)
 		})
 	}
-}
-
-func TestDirectory(t *testing.T) {
-	opts := Options{Memory: 4 * MiB, Dir: filepath.Join(t.TempDir(), "made", "here"), Disk: 8 * MiB}
-	ours, theirs := filepath.Join(opts.Dir, swapFile), filepath.Join(opts.Dir, "notes.swap")
-	c, err := Open(opts)
-	require.NoError(t, err)
-	require.NoError(t, os.WriteFile(theirs, []byte("not ours"), 0o600))
-	_, err = Open(opts)
-	require.ErrorContains(t, err, "in use")
-	stale, err := os.ReadFile(ours)
-	require.NoError(t, err)
-	require.NoError(t, c.Close())
-	assert.NoFileExists(t, ours)
-
-	newer := append([]byte(nil), stale...)
-	newer[8]++
-	for cause, content := range map[string][]byte{"not a swap file": []byte("somebody's data"), "format 2": newer} {
-		require.NoError(t, os.WriteFile(ours, content, 0o600))
-		_, err = Open(opts)
-		require.ErrorContains(t, err, cause)
-		after, err := os.ReadFile(ours)
-		require.NoError(t, err)
-		assert.Equal(t, content, after)
-	}
-
-	require.NoError(t, os.WriteFile(ours, stale, 0o600)) // as a crash leaves it
-	c, err = Open(opts)
-	require.NoError(t, err)
-	require.NoError(t, c.Close())
-	assert.FileExists(t, theirs)
 }

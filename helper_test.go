@@ -3,12 +3,14 @@ package swapcache
 import (
 	"bytes"
 	"errors"
+	"log/slog"
 	"sync"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/swapcache/swapcache/internal/faultfs"
 	"github.com/swapcache/swapcache/internal/testkit"
 	"github.com/swapcache/swapcache/kv"
 )
@@ -26,7 +28,7 @@ type fixture struct {
 	*Cache
 	t     *testing.T
 	dir   string
-	fs    testkit.FS
+	fs    faultfs.FS
 	clock testkit.Clock
 	buf   []byte
 }
@@ -38,7 +40,8 @@ func start(t *testing.T, opts kv.Options) *fixture {
 	if opts.Disk > 0 {
 		f.dir = t.TempDir()
 	}
-	opts.Dir, opts.Seams.FS, opts.Seams.Clock = f.dir, &f.fs, f.clock.Now
+	opts.Dir, opts.Seams.FS, opts.Seams.Clock = f.dir, &f.fs, f.clock.Read
+	opts.Logger = slog.New(slog.DiscardHandler)
 	var err error
 	f.Cache, err = open(opts)
 	require.NoError(t, err)
@@ -123,8 +126,8 @@ func (f *fixture) dropped() int64 {
 func (f *fixture) holdWrites() (stopped <-chan struct{}, release func()) {
 	arrived, gate := make(chan struct{}), make(chan struct{})
 	arrive := sync.OnceFunc(func() { close(arrived) })
-	f.fs.SetHook(func(op testkit.Op, _ int) error {
-		if op == testkit.Write {
+	f.fs.SetHook(func(op faultfs.Op, _ int) error {
+		if op == faultfs.Write {
 			arrive()
 			<-gate
 		}

@@ -17,6 +17,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/swapcache/swapcache/internal/build"
+	"github.com/swapcache/swapcache/internal/faultfs"
 	"github.com/swapcache/swapcache/internal/testkit"
 	"github.com/swapcache/swapcache/internal/workload"
 	"github.com/swapcache/swapcache/kv"
@@ -80,7 +81,7 @@ func TestDiskLimitHoldsDuringCompaction(t *testing.T) {
 	const disk = 128 * MiB
 	f := start(t, kv.Options{Memory: 8 * MiB, Disk: disk, BufferedIO: true})
 	var most atomic.Int64
-	measure := func(testkit.Op, int) error {
+	measure := func(faultfs.Op, int) error {
 		var blocks, length int64
 		err := filepath.Walk(f.dir, func(_ string, info fs.FileInfo, err error) error {
 			if err == nil {
@@ -91,8 +92,8 @@ func TestDiskLimitHoldsDuringCompaction(t *testing.T) {
 		most.Store(max(most.Load(), blocks, length))
 		return err
 	}
-	f.fs.SetHook(func(op testkit.Op, n int) error {
-		if op == testkit.Write {
+	f.fs.SetHook(func(op faultfs.Op, n int) error {
+		if op == faultfs.Write {
 			return measure(op, n)
 		}
 		return nil
@@ -105,7 +106,7 @@ func TestDiskLimitHoldsDuringCompaction(t *testing.T) {
 	}
 	f.fs.SetHook(nil)
 	require.NoError(t, f.store.Check())
-	require.NoError(t, measure(testkit.Write, 0))
+	require.NoError(t, measure(faultfs.Write, 0))
 	s := f.Stats()
 	assert.LessOrEqual(t, most.Load(), int64(disk))
 	assert.Greater(t, most.Load(), int64(disk*9/10))

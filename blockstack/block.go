@@ -75,6 +75,9 @@ func (t *Table) Activate(r Ref) {
 // MarkDirty tags an active block as dirty.
 func (t *Table) MarkDirty(r Ref) { atomic.OrUint32(t.find(r).word, uint32(Dirty)) }
 
+// MarkClean undoes MarkDirty.
+func (t *Table) MarkClean(r Ref) { atomic.AndUint32(t.find(r).word, ^uint32(Dirty)) }
+
 // Pin keeps a block from being freed until Unpin. The caller must know that it
 // is active or pinned. Pin fails if the block has a million pins.
 func (t *Table) Pin(r Ref) bool {

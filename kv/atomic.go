@@ -80,6 +80,7 @@ func (k *Kind) Add(key []byte, delta int64) (sum int64, err error) {
 func (k *Kind) tryAdd(key []byte, delta int64, sum *int64, c *change) error {
 	var buf [24]byte
 	q := k.search(k.store.hash(key))
+	q.writing = true
 	text, st, where := q.read(buf[:0], key)
 	var old int64
 	var err error
@@ -106,7 +107,7 @@ func (k *Kind) Touch(key []byte, ttl time.Duration) error {
 		expiry, err := s.expiry(ttl)
 		for err = cmp.Or(checkKey(key), err); err == nil && !c.done; {
 			var block blockstack.Ref
-			if block, _, err = k.pinValue(key); err == nil {
+			if block, _, err = k.pinValue(key, true); err == nil {
 				c.expect = s.entry(block).stamp()
 				err = k.put(key, s.entry(block).value(), expiry, &c)
 				s.heap.Unpin(block)

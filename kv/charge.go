@@ -19,12 +19,12 @@ func (c charge) less(d charge) charge { return charge{c.disk - d.disk, c.ram - d
 // ledger is the charges of all kinds.
 type ledger struct{ disk, ram atomic.Int64 }
 
-func (s *Store) chargeFor(size int, area memalloc.Area) charge {
+func (k *Kind) chargeFor(size int, area memalloc.Area) charge {
 	switch area {
 	case memalloc.Resident: // the heap limits those by itself
 		return charge{}
 	case memalloc.Kept:
-		return charge{ram: s.heap.Cost(size)}
+		return charge{ram: k.store.heap.Cost(k.blockLen(size))}
 	}
 	return charge{disk: swap.Footprint(size)}
 }
@@ -37,7 +37,7 @@ func (k *Kind) chargeOf(e index.Entry) charge {
 	case e.OnDisk():
 		return charge{disk: e.Loc().Footprint()}
 	default:
-		return s.chargeFor(s.entry(e.Ref()).len(), s.heap.AreaOf(e.Ref()))
+		return k.chargeFor(s.entry(e.Ref()).len(), s.heap.AreaOf(e.Ref()))
 	}
 }
 
@@ -64,7 +64,7 @@ func (k *Kind) affords(c, unpaid charge) bool {
 // keptArea returns where a kept entry of the given size can go in place of old.
 func (k *Kind) keptArea(size int, old index.Entry) (memalloc.Area, bool) {
 	fits := func(area memalloc.Area) bool {
-		more := k.store.chargeFor(size, area).less(k.chargeOf(old))
+		more := k.chargeFor(size, area).less(k.chargeOf(old))
 		return k.affords(more, more)
 	}
 	switch {

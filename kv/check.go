@@ -60,11 +60,7 @@ func (s *Store) checkEntries() error {
 func (k *Kind) holdsItsEntry(c *index.Cursor) bool {
 	s, ref := k.store, c.Entry().Ref()
 	e := s.entry(ref)
-	size := e.len()
-	if _, clean := s.home(c.Entry()); clean {
-		size += homeSize
-	}
-	return size <= len(s.blocks.Bytes(ref)) && e.owner() == k.owner && c.Has(s.hash(e.key())) && c.Entry().Hint() == s.slot(ref).Hint()
+	return k.blockLen(e.len()) <= len(s.blocks.Bytes(ref)) && e.owner() == k.owner && c.Has(s.hash(e.key())) && c.Entry().Hint() == s.slot(ref).Hint()
 }
 
 func (s *Store) checkRecords() error {

@@ -81,6 +81,11 @@ func (e entry) headLen() int  { return e.shape().headLen(e.keyLen()) }
 func (e entry) len() int      { return e.headLen() + e.shape().valueLen() }
 func (e entry) value() []byte { return e[e.headLen():e.len():e.len()] }
 
+// heads reports whether e, from a file, is just the head of one of an owner's entries, with a value of that length.
+func (e entry) heads(owner swap.Owner, valueLen int) bool {
+	return len(e) > headerSize && e.headLen() == len(e) && e.keyLen() > 0 && e.owner() == owner && e.shape().valueLen() == valueLen
+}
+
 // hint is an entry's shape in the 16 bits that its slot has to spare, so that a
 // reader can set up its copy while the block is still on its way from memory.
 //

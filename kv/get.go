@@ -192,7 +192,7 @@ func (q *search) swapIn(ticket swap.Ticket, ref blockstack.Ref) {
 	e.setHome(ticket.Loc)
 	if q.revisit(ticket) {
 		s.blocks.Pin(ref)
-		if s.disk.Cramped() {
+		if s.disk.Cramped() && !q.kind.opts.Kept {
 			ref |= blockstack.Dirty
 		}
 		s.blocks.Activate(ref)

@@ -4,12 +4,14 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"log/slog"
 	"testing"
 	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/swapcache/swapcache/internal/faultfs"
 	"github.com/swapcache/swapcache/internal/testkit"
 	"github.com/swapcache/swapcache/kv"
 )
@@ -19,13 +21,22 @@ const (
 	MiB = testkit.MiB
 )
 
+// quick spares a test the syncs of Close, and the log.
+func quick(opts kv.Options) kv.Options {
+	if opts.Seams.FS == nil {
+		opts.Seams.FS = new(faultfs.FS)
+	}
+	opts.Logger = slog.New(slog.DiscardHandler)
+	return opts
+}
+
 // open opens a store, with a directory if opts has a Disk, and checks it when the test ends.
 func open(t *testing.T, opts kv.Options) *kv.Store {
 	t.Helper()
 	if opts.Disk > 0 && opts.Dir == "" {
 		opts.Dir = t.TempDir()
 	}
-	s, err := kv.Open(opts)
+	s, err := kv.Open(quick(opts))
 	require.NoError(t, err)
 	t.Cleanup(func() {
 		if err := s.Check(); !errors.Is(err, kv.ErrClosed) {

@@ -33,7 +33,7 @@ func (k *Kind) walk(prefix []byte, yield func(Entry) bool) error {
 	var found []Entry
 	for pos, next := index.Position(0), index.End; pos < index.End; pos = next {
 		err := k.store.call(func() error {
-			if hashes, next = k.index.Hashes(hashes[:0], pos); k.dropped() {
+			if hashes, next = k.index.Hashes(hashes[:0], pos, func(index.Entry) bool { return true }); k.dropped() {
 				return ErrDropped
 			}
 			return nil

@@ -2,6 +2,7 @@ package kv
 
 import (
 	"github.com/swapcache/swapcache/internal/clock"
+	"github.com/swapcache/swapcache/internal/crash"
 	"github.com/swapcache/swapcache/internal/index"
 	"github.com/swapcache/swapcache/swap"
 )
@@ -42,6 +43,8 @@ func (k keeper) Move(owner swap.Owner, hash uint64, from, to swap.Loc) {
 	default:
 		k.entry(c.Entry().Ref()).setHome(to)
 	}
+	k.disk.Mark(to)
+	crash.RecordDoubled.Pass()
 	k.disk.Free(from)
 }
 
@@ -58,10 +61,22 @@ func (k keeper) Lose(owner swap.Owner, match func(swap.Loc) bool) {
 	for c := range k.kindOf(owner).index.All {
 		if loc, ok := k.home(c.Entry()); ok && match(loc) {
 			k.kindOf(owner).letGo(c, lostToFault)
-			k.disk.Lost(loc)
+			k.disk.Failed(swap.ErrChecksum)
+			k.disk.Free(loc)
 		}
 	}
 }
+
+func (k keeper) Shed(owner swap.Owner) {
+	for c := range k.kindOf(owner).index.All {
+		if loc, ok := k.home(c.Entry()); ok && !c.Entry().OnDisk() {
+			k.blocks.MarkDirty(c.Entry().Ref())
+			k.disk.Free(loc)
+		}
+	}
+}
+
+func (k keeper) Label(owner swap.Owner) []byte { return k.nameOf(&k.rows[owner]) }
 
 // letGo parts the entry that c is on from its record. One that is also in RAM lives on there.
 func (k *Kind) letGo(c *index.Cursor, why counter) {

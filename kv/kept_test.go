@@ -12,6 +12,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/swapcache/swapcache/internal/faultfs"
 	"github.com/swapcache/swapcache/internal/seam"
 	"github.com/swapcache/swapcache/internal/testkit"
 	"github.com/swapcache/swapcache/kv"
@@ -29,7 +30,7 @@ func fillUp(t *testing.T, k *kv.Kind, from, size int, ttl time.Duration) int {
 }
 
 func TestFullKeptKindRefusesAndLosesNothing(t *testing.T) {
-	ram, tiered := kv.Options{Memory: 8 * MiB}, kv.Options{Memory: 8 * MiB, Disk: 32 * MiB, BufferedIO: true}
+	ram, tiered := kv.Options{Memory: 8 * MiB}, kv.Options{Memory: 8 * MiB, Disk: 32 * MiB, BufferedIO: true, Scratch: true}
 	for name, c := range map[string]struct {
 		opts       kv.Options
 		quota      int64
@@ -40,7 +41,7 @@ func TestFullKeptKindRefusesAndLosesNothing(t *testing.T) {
 		"RAM only, large": {ram, 0, 300 * KiB, 6 * MiB},
 		"disk":            {tiered, 0, 1000, 26 * MiB},
 		"disk, large":     {tiered, 0, 300 * KiB, 26 * MiB},
-		"small disk":      {kv.Options{Memory: 8 * MiB, Disk: MiB}, 0, 1000, 4 * MiB},
+		"small disk":      {kv.Options{Memory: 8 * MiB, Disk: MiB, Scratch: true}, 0, 1000, 4 * MiB},
 		"quota":           {tiered, 16 * MiB, 1000, 9 * MiB},
 		"index":           {kv.Options{Memory: 4 * MiB, Disk: 64 * MiB, BufferedIO: true}, 0, 1, 120000},
 	} {
@@ -66,7 +67,7 @@ func TestFullKeptKindRefusesAndLosesNothing(t *testing.T) {
 
 func TestKeptEntriesPushACacheOutButNotTheOtherWayRound(t *testing.T) {
 	for _, disk := range []int64{0, 16 * MiB} {
-		s := open(t, kv.Options{Memory: 8 * MiB, Disk: disk, BufferedIO: true})
+		s := open(t, kv.Options{Memory: 8 * MiB, Disk: disk, BufferedIO: true, Scratch: true})
 		cache, kept := kind(t, s, "cache"), kindWith(t, s, "kept", kv.KindOptions{Kept: true})
 		setAll(t, cache, 0, 15000, 2000, 0)
 		n := fillUp(t, kept, 0, 2000, 0)
@@ -87,7 +88,7 @@ func TestKeptKindGetsIndexThoughACacheHasFilledIt(t *testing.T) {
 
 func TestRoomOfKeptEntriesGoesToAnotherSize(t *testing.T) {
 	now := new(testkit.Clock)
-	s := open(t, kv.Options{Memory: 8 * MiB, Seams: seam.Set{Clock: now.Now}})
+	s := open(t, kv.Options{Memory: 8 * MiB, Seams: seam.Set{Clock: now.Read}})
 	k := kindWith(t, s, "", kv.KindOptions{Kept: true})
 	n := fillUp(t, k, 0, 500, 0)
 	for i := range n {
@@ -106,12 +107,12 @@ func TestRoomOfKeptEntriesGoesToAnotherSize(t *testing.T) {
 
 func TestKeptEntriesSurviveAFailingDisk(t *testing.T) {
 	t.Parallel() // it mostly waits
-	fs := new(testkit.FS)
+	fs := new(faultfs.FS)
 	s := open(t, kv.Options{Memory: 4 * MiB, Disk: 24 * MiB, BufferedIO: true, Seams: seam.Set{FS: fs}})
 	k := kindWith(t, s, "", kv.KindOptions{Kept: true})
 	setAll(t, k, 0, 2000, 4000, 0)
 
-	fs.Fail(testkit.Read, syscall.EIO)
+	fs.Fail(faultfs.Read, syscall.EIO)
 	_, err := k.Get(nil, testkit.Key(0))
 	require.ErrorIs(t, err, syscall.EIO)
 	require.ErrorIs(t, k.Delete(testkit.Key(0)), syscall.EIO)
@@ -120,14 +121,14 @@ func TestKeptEntriesSurviveAFailingDisk(t *testing.T) {
 	}
 	require.ErrorIs(t, err, syscall.EIO)
 
-	fs.Fail(testkit.Write, syscall.ENOSPC)
+	fs.Fail(faultfs.Write, syscall.ENOSPC)
 	n := fillUp(t, k, 2000, 4000, 0)
 	require.ErrorIs(t, k.Set([]byte("more"), make([]byte, 100*KiB)), syscall.ENOSPC, "the error names the cause")
 	require.NoError(t, holdsAll(k, 0, n, 4000))
 
 	// Compaction meets read errors: the records that it cannot copy stay where they are.
-	fs.SetHook(func(op testkit.Op, size int) error {
-		if op == testkit.Read && size > 16*KiB {
+	fs.SetHook(func(op faultfs.Op, size int) error {
+		if op == faultfs.Read && size > 16*KiB {
 			return syscall.EIO
 		}
 		return nil
@@ -153,7 +154,7 @@ func TestDamagedKeptEntryIsAnErrorNotAMiss(t *testing.T) {
 	k := kindWith(t, s, "", kv.KindOptions{Kept: true})
 	setAll(t, k, 0, 2, 1000, 0)
 	flood(t, s)
-	require.NoError(t, os.Truncate(filepath.Join(dir, "swapcache-0000.swap"), 4096))
+	require.NoError(t, os.Truncate(filepath.Join(dir, "swapcache-1-0000.swap"), 4096))
 	_, err := k.Get(nil, testkit.Key(0))
 	require.ErrorContains(t, err, "damaged")
 	require.NotErrorIs(t, err, kv.ErrNotFound)

@@ -124,7 +124,7 @@ func TestKillsInACrowd(t *testing.T) {
 func TestKillAtEveryPoint(t *testing.T) {
 	a := newArena(t, t.TempDir())
 	for _, p := range crash.Points {
-		if p == crash.FileClaimed || p == crash.FileBuilt || strings.HasPrefix(p.Name, "arena") {
+		if p == crash.FileClaimed || p == crash.FileBuilt || strings.HasPrefix(p.Name, "arena") || strings.HasPrefix(p.Name, "restart") {
 			continue // they have tests of their own
 		}
 		for round := range max(testkit.Steps(2), 1) {

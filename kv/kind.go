@@ -74,6 +74,21 @@ func (s *Store) home(e index.Entry) (swap.Loc, bool) {
 	return s.entry(e.Ref()).home(), true
 }
 
+// outdate keeps an entry's record from coming back after a kill. It comes before readers can see what replaces the entry.
+func (s *Store) outdate(e index.Entry) {
+	if loc, ok := s.home(e); ok {
+		s.disk.Unmark(loc)
+	}
+}
+
+// blockLen returns the size of block that an entry needs. One that may be flushed has to have room for its home.
+func (k *Kind) blockLen(size int) int {
+	if k.swaps {
+		return size + homeSize
+	}
+	return size
+}
+
 // release frees the block and the record of an entry that has just left the index. Its stripe must still be locked.
 func (s *Store) release(e index.Entry) {
 	crash.EntryReplaced.Pass()

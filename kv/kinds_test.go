@@ -17,6 +17,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/swapcache/swapcache/internal/faultfs"
 	"github.com/swapcache/swapcache/internal/seam"
 	"github.com/swapcache/swapcache/internal/testkit"
 	"github.com/swapcache/swapcache/kv"
@@ -184,13 +185,13 @@ func TestKindInRAMIsNeverSwapped(t *testing.T) {
 func TestQuotaHoldsAndSparesTheOthers(t *testing.T) {
 	for _, quota := range []int64{MiB, 10 * MiB} {
 		for _, size := range []int{200, 4 * KiB, 100 * KiB} {
-			dir, fs := t.TempDir(), new(testkit.FS)
+			dir, fs := t.TempDir(), new(faultfs.FS)
 			s := open(t, kv.Options{Memory: 4 * MiB, Dir: dir, Disk: 256 * MiB, BufferedIO: true, Seams: seam.Set{FS: fs}})
 			greedy, other := kindWith(t, s, "greedy", kv.KindOptions{DiskQuota: quota}), kind(t, s, "other")
 			setAll(t, other, 0, 1000, 4*KiB, 0)
 			var most atomic.Int64
-			fs.SetHook(func(op testkit.Op, _ int) error {
-				if op == testkit.Write {
+			fs.SetHook(func(op faultfs.Op, _ int) error {
+				if op == faultfs.Write {
 					most.Store(max(most.Load(), fileSizes(t, dir)[0]))
 				}
 				return nil
@@ -209,11 +210,11 @@ func TestQuotaHoldsAndSparesTheOthers(t *testing.T) {
 
 func TestDiskLimitHoldsAsKindsTakeOverFromEachOther(t *testing.T) {
 	const disk = 16 * MiB
-	dir, fs := t.TempDir(), new(testkit.FS)
+	dir, fs := t.TempDir(), new(faultfs.FS)
 	s := open(t, kv.Options{Memory: 4 * MiB, Dir: dir, Disk: disk, BufferedIO: true, Seams: seam.Set{FS: fs}})
 	var most atomic.Int64
-	fs.SetHook(func(op testkit.Op, _ int) error {
-		if op != testkit.Read { // only the writer changes the files, and it is in here
+	fs.SetHook(func(op faultfs.Op, _ int) error {
+		if op != faultfs.Read { // only the writer changes the files, and it is in here
 			most.Store(max(most.Load(), diskUsed(t, dir)))
 		}
 		return nil
@@ -248,8 +249,8 @@ func TestManySmallQuotasTakeOverwritesAndLoseNothing(t *testing.T) {
 }
 
 func TestKindsWorkWithoutHolePunchingWhileThereIsRoom(t *testing.T) {
-	fs := new(testkit.FS)
-	fs.Fail(testkit.Punch, syscall.EOPNOTSUPP)
+	fs := new(faultfs.FS)
+	fs.Fail(faultfs.Punch, syscall.EOPNOTSUPP)
 	s := open(t, kv.Options{Memory: 4 * MiB, Disk: 128 * MiB, BufferedIO: true, Seams: seam.Set{FS: fs}})
 	first, second := kind(t, s, "first"), kind(t, s, "second")
 	setAll(t, first, 0, 4000, 4000, 0)
@@ -258,11 +259,11 @@ func TestKindsWorkWithoutHolePunchingWhileThereIsRoom(t *testing.T) {
 	require.NoError(t, holdsAll(second, 0, 4000, 4000))
 }
 
-func TestCloseRemovesTheFilesThoughReadsFail(t *testing.T) {
-	dir, fs := t.TempDir(), new(testkit.FS)
-	s := open(t, kv.Options{Memory: 4 * MiB, Dir: dir, Disk: 8 * MiB, Seams: seam.Set{FS: fs}})
+func TestScratchStoreRemovesItsFilesThoughReadsFail(t *testing.T) {
+	dir, fs := t.TempDir(), new(faultfs.FS)
+	s := open(t, kv.Options{Memory: 4 * MiB, Dir: dir, Disk: 8 * MiB, Scratch: true, Seams: seam.Set{FS: fs}})
 	kind(t, s, "")
-	fs.Fail(testkit.Read, syscall.EIO)
+	fs.Fail(faultfs.Read, syscall.EIO)
 	require.NoError(t, s.Close())
 	assert.Empty(t, fileSizes(t, dir))
 }

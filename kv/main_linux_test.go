@@ -35,7 +35,7 @@ func sharedOptions(dir string, memory, disk int64) kv.Options {
 // share opens a store, and checks it when the test ends.
 func share(t *testing.T, opts kv.Options) *kv.Store {
 	t.Helper()
-	s, err := kv.Open(opts)
+	s, err := kv.Open(quick(opts))
 	require.NoError(t, err)
 	t.Cleanup(func() {
 		assert.NoError(t, s.Check())

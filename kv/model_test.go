@@ -14,6 +14,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/swapcache/swapcache/internal/clock"
+	"github.com/swapcache/swapcache/internal/faultfs"
 	"github.com/swapcache/swapcache/internal/seam"
 	"github.com/swapcache/swapcache/internal/testkit"
 	"github.com/swapcache/swapcache/internal/vm"
@@ -59,8 +60,8 @@ func TestModel(t *testing.T) {
 
 func (sc scenario) run(t *testing.T) {
 	t.Helper()
-	seed, now, fs := testkit.Seed(t), new(testkit.Clock), new(testkit.FS)
-	sc.opts.Seams.Clock, sc.opts.Seams.FS = now.Now, fs
+	seed, now, fs := testkit.Seed(t), new(testkit.Clock), new(faultfs.FS)
+	sc.opts.Seams.Clock, sc.opts.Seams.FS = now.Read, fs
 	s := open(t, sc.opts)
 	kinds := make([]*kv.Kind, max(sc.kinds, 1))
 	for i := range kinds {
@@ -73,7 +74,7 @@ func (sc scenario) run(t *testing.T) {
 	if sc.faulty {
 		var mu sync.Mutex
 		rng := rand.New(rand.NewPCG(seed, 99))
-		fs.SetHook(func(testkit.Op, int) error {
+		fs.SetHook(func(faultfs.Op, int) error {
 			mu.Lock()
 			defer mu.Unlock()
 			if rng.IntN(50) == 0 {
@@ -92,6 +93,7 @@ func (sc scenario) run(t *testing.T) {
 		wg.Go(func() { assert.NoError(t, m.run()) })
 	}
 	wg.Wait()
+	fs.SetHook(nil)
 
 	stats := s.Stats()
 	t.Logf("%+v", stats)

@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"log/slog"
+	"time"
 
 	"github.com/swapcache/swapcache/internal/bytesize"
 	"github.com/swapcache/swapcache/internal/seam"
@@ -30,17 +32,20 @@ var (
 )
 
 // Options configures a Store. Only Memory is required, or only Shared to join a store that exists.
-// Its maker then decides Memory, Dir, Disk, BufferedIO and Mode: if the first three are given they must agree.
+// Its maker then decides Memory, Dir, Disk, BufferedIO, Scratch and Mode: if the first three are given they must agree.
 type Options struct {
-	Memory     int64            // all the RAM that it uses, in bytes: 4 MiB or more
-	Dir        string           // swap directory, created if missing; "" means RAM only
-	Disk       int64            // cap on its files under Dir, in bytes: 1 MiB or more
-	Shared     string           // file to hold the RAM tier (say under /dev/shm), for several processes
-	Mode       fs.FileMode      // permissions of the files, whatever the umask; 0 means 0600
-	BufferedIO bool             // go through the page cache; the default is direct I/O where it works
-	Lock       virtmem.LockMode // whether to keep the pages out of the system's swap
-	HugePages  bool             // use huge pages if there are any
-	Seams      seam.Set         // for this module's tests
+	Memory      int64            // all the RAM that it uses, in bytes: 4 MiB or more
+	Dir         string           // swap directory, created if missing; "" means RAM only
+	Disk        int64            // cap on its files under Dir, in bytes: 1 MiB or more
+	Shared      string           // file to hold the RAM tier (say under /dev/shm), for several processes
+	Mode        fs.FileMode      // permissions of the files, whatever the umask; 0 means 0600
+	BufferedIO  bool             // go through the page cache; the default is direct I/O where it works
+	Scratch     bool             // start empty whatever Dir holds, and save nothing
+	DiskTimeout time.Duration    // after which a writer stops waiting for the disk; 0 means 10 s
+	Logger      *slog.Logger     // for faults and recovery; nil means slog.Default
+	Lock        virtmem.LockMode // whether to keep the pages out of the system's swap
+	HugePages   bool             // use huge pages if there are any
+	Seams       seam.Set         // for this module's tests
 }
 
 func (o Options) checkSizes() error {
@@ -60,6 +65,8 @@ func (o Options) checkModes() error {
 	switch {
 	case o.Lock > virtmem.LockStrict:
 		return badOption("Lock", "is %d; it must be LockBestEffort, LockOff or LockStrict", o.Lock)
+	case o.DiskTimeout < 0:
+		return badOption("DiskTimeout", "is %v; it must be positive, or zero for the default", o.DiskTimeout)
 	case o.Mode != 0 && (o.Mode&^fs.ModePerm != 0 || o.Mode&0o600 != 0o600):
 		return badOption("Mode", "is %#o; it must be permissions that let the owner read and write, such as 0660", uint32(o.Mode))
 	}

@@ -96,7 +96,7 @@ func TestIndexGrowthDoesNotDisplaceALargeValue(t *testing.T) {
 
 func TestIdleKindGivesUpItsIndexOnceItsEntriesExpire(t *testing.T) {
 	now := new(testkit.Clock)
-	s := open(t, kv.Options{Memory: 4 * MiB, Disk: 128 * MiB, BufferedIO: true, Seams: seam.Set{Clock: now.Now}})
+	s := open(t, kv.Options{Memory: 4 * MiB, Disk: 128 * MiB, BufferedIO: true, Seams: seam.Set{Clock: now.Read}})
 	idle, busy := kind(t, s, "idle"), kind(t, s, "busy")
 	setAll(t, idle, 0, 150000, 0, time.Second)
 	before := dropped(s)
@@ -135,6 +135,6 @@ func TestMoreKindsThanTheDiskCanServeIsAnError(t *testing.T) {
 	for i := 0; err == nil; i++ {
 		_, err = s.CreateKind(fmt.Sprint(i), kv.KindOptions{})
 	}
-	require.ErrorContains(t, err, "no room on disk for more than 63 files")
+	require.ErrorContains(t, err, "no room on disk for more than 40 files")
 	assert.Same(t, first, kind(t, s, "first"))
 }

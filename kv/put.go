@@ -100,12 +100,12 @@ func (k *Kind) put(key, value []byte, expiry clock.Time, c *change) error {
 				return k.errFull(size)
 			}
 			if ok = size <= maxLockedCopy; ok {
-				ref, ok = s.heap.TryAlloc(size, area)
+				ref, ok = s.heap.TryAlloc(k.blockLen(size), area)
 			}
 			if !ok {
 				q.unlock()
 				var err error
-				if ref, err = s.heap.Alloc(size, area); err != nil {
+				if ref, err = s.heap.Alloc(k.blockLen(size), area); err != nil {
 					return err
 				}
 				fill()
@@ -148,6 +148,7 @@ func (q *search) install(ref blockstack.Ref, old index.Entry, c *change) {
 		q.cursor.Insert(s.slot(ref))
 		return
 	}
+	s.outdate(old)
 	q.cursor.Set(s.slot(ref).WithHeat(old.Heat()))
 	s.release(old)
 }
@@ -159,7 +160,7 @@ func (q *search) overwriteWith(value []byte, expiry clock.Time, size int, c *cha
 		return false
 	}
 	blockSize, ref, ok := s.blocks.Writable(old.Ref())
-	if !ok || size > blockSize || size+size/4+homeSize < blockSize {
+	if !ok || q.kind.blockLen(size) > blockSize || size+size/4+2*homeSize < blockSize {
 		return false
 	}
 	e := s.entry(ref)

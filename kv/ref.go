@@ -84,7 +84,7 @@ func (k *Kind) hold(key []byte) (hold, error) {
 			return err
 		}
 		var where counter
-		h.block, where, err = k.pinValue(key)
+		h.block, where, err = k.pinValue(key, false)
 		if k.count(where); err == nil {
 			h.claim, err = s.claim(h.block, k.inPlace)
 		}
@@ -133,10 +133,10 @@ func (h hold) release() {
 }
 
 // pinValue returns a block with the key's entry, which the caller must unpin, and the tier that it came from.
-func (k *Kind) pinValue(key []byte) (blockstack.Ref, counter, error) {
+func (k *Kind) pinValue(key []byte, writing bool) (blockstack.Ref, counter, error) {
 	s := k.store
 	q := k.search(s.hash(key))
-	for {
+	for q.writing = writing; ; {
 		ref, ticket, where := q.pin(key)
 		if where == diskHits {
 			// It has to be in RAM to be seen. Unless it was read lately, it is on probation.

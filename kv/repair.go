@@ -14,6 +14,11 @@ func (s *Store) repair() {
 	if s.disk != nil {
 		s.disk.Repair(s.liveRecords, s.pool.Listed)
 	}
+	s.recharge()
+}
+
+// recharge works the kept entries' charges out afresh.
+func (s *Store) recharge() {
 	s.hdr.kept.disk.Store(0)
 	s.hdr.kept.ram.Store(0)
 	for k := range s.allKinds {

@@ -15,13 +15,13 @@ import (
 	"github.com/swapcache/swapcache/virtmem"
 )
 
-const maxNameLen = 4096
+const maxNameLen = swap.MaxLabel
 
 // KindOptions says how a kind's entries are treated. The zero value is a cache on both tiers.
 type KindOptions struct {
 	// Kept entries are never evicted: once the store is full, a write that needs more room returns ErrFull.
 	Kept bool
-	// InRAM entries are never swapped, and the kind has no file.
+	// InRAM entries are never swapped, and the kind has no file: it ends with the region.
 	InRAM bool
 	// DiskQuota caps the kind's file, in bytes: 1 MiB or more, or 0 for none. At its quota
 	// a cache evicts its own oldest entries, and a kept kind is full.
@@ -119,7 +119,7 @@ func (s *Store) Kinds() (infos []KindInfo, err error) {
 	return infos, err
 }
 
-// CreateKind makes a kind, whose name is any text of up to 4 KiB. If there is one
+// CreateKind makes a kind, whose name is any text of up to 4,000 B. If there is one
 // already with that name, it returns that, or an error if the options differ.
 func (s *Store) CreateKind(name string, opts KindOptions) (*Kind, error) {
 	return s.createKind(name, opts, false)
@@ -183,6 +183,19 @@ func (s *Store) addKind(name string, opts KindOptions, inPlace bool) (*Kind, err
 				ErrFull, len(s.rows), swap.MaxOwners)
 		}
 	}
+	return s.buildKind(owner, name, opts, inPlace, func() error {
+		if s.disk == nil || opts.InRAM {
+			return nil
+		}
+		if err := s.heap.Exclusive(func() error { return s.disk.Create(owner, swap.Terms{Quota: opts.DiskQuota, Kept: opts.Kept}) }); err != nil {
+			return fmt.Errorf("Options.Dir: %w", err)
+		}
+		return nil
+	})
+}
+
+// buildKind fills a free row, and lists it once it has a table and a file.
+func (s *Store) buildKind(owner swap.Owner, name string, opts KindOptions, inPlace bool, makeFile func() error) (*Kind, error) {
 	block, err := s.heap.Alloc(max(len(name), 1), memalloc.Resident)
 	if err != nil {
 		return nil, err
@@ -194,11 +207,9 @@ func (s *Store) addKind(name string, opts KindOptions, inPlace bool) (*Kind, err
 	row.onDisk.Store(0)
 
 	table, err := s.pool.NewTable(owner, !opts.Kept)
-	if err == nil && s.disk != nil && !opts.InRAM {
-		err = s.heap.Exclusive(func() error { return s.disk.Create(owner, swap.Terms{Quota: opts.DiskQuota, Kept: opts.Kept}) })
-		if err != nil {
+	if err == nil {
+		if err = makeFile(); err != nil {
 			table.Free()
-			err = fmt.Errorf("Options.Dir: %w", err)
 		}
 	}
 	if err != nil {

@@ -21,6 +21,8 @@ type search struct {
 	hash   index.Hash
 	// overwrite is how much of a block to prefetch, if the caller may be about to write it.
 	overwrite int
+	// writing says that the caller is a writer, which must not wait for a disk that does not answer.
+	writing bool
 
 	ours   swap.Ticket   // a record known to have the key
 	stamp  stamp         // of that record
@@ -69,7 +71,7 @@ func (q *search) candidate(key []byte) (index.Entry, bool) {
 
 // find locks the stripe, and moves to the key's slot if there is one.
 func (q *search) find(key []byte) (index.Entry, bool) {
-	for {
+	for q.writing = true; ; {
 		e, ok := q.candidate(key)
 		if !ok || !e.OnDisk() {
 			return e, ok
@@ -114,6 +116,7 @@ func (q *search) missing() error { return cmp.Or(q.obstacle(), q.lost, ErrNotFou
 // open reads the head of a candidate's record, with the stripe unlocked. If it
 // has the key, the caller must close r. If not, the search will not meet it again.
 func (q *search) open(r *swap.Reader, ticket swap.Ticket, key []byte, hint int) (entry, bool) {
+	r.Timed = q.writing
 	head, err := r.Open(q.kind.store.disk, q.kind.owner, ticket, hint)
 	if err == nil && bytes.Equal(entry(head).key(), key) {
 		return head, true
@@ -155,11 +158,14 @@ func (q *search) unreadable(ticket swap.Ticket, err error) {
 	switch {
 	case !q.revisit(ticket):
 	case k.opts.Kept && !errors.Is(err, swap.ErrChecksum):
-		k.store.disk.Failed()
+		k.store.disk.Failed(err)
 		q.blocked = fmt.Errorf("swapcache: kind %.100q: %w", k.name, err)
+	case !q.writing && errors.Is(err, swap.ErrUnavailable): // a miss for now
+		k.store.disk.Failed(err)
+		q.others = append(q.others, ticket)
 	default:
-		k.unlist(&q.cursor, lostToFault)
-		k.store.disk.Lost(ticket.Loc)
+		k.store.disk.Failed(err)
+		k.remove(&q.cursor, lostToFault)
 		if k.opts.Kept {
 			q.lost = fmt.Errorf("swapcache: kind %.100q: an entry is damaged, and has been dropped: %w", k.name, err)
 		}

@@ -71,6 +71,7 @@ func (k *Kind) delete(key []byte, c *change) error {
 		}
 		if found && c.allowed(&q, old) {
 			c.done = true
+			k.store.outdate(old)
 			k.remove(&q.cursor, deletes)
 		}
 		q.unlockAndResize()

@@ -100,7 +100,7 @@ func TestFileModes(t *testing.T) {
 		opts.Mode = mode
 		share(t, opts)
 		kind(t, share(t, kv.Options{Shared: opts.Shared}), "")
-		for path, want := range map[string]fs.FileMode{opts.Shared: want[0], filepath.Join(opts.Dir, "swapcache-0000.swap"): want[0], opts.Dir: want[1]} {
+		for path, want := range map[string]fs.FileMode{opts.Shared: want[0], filepath.Join(opts.Dir, "swapcache-1-0000.swap"): want[0], opts.Dir: want[1]} {
 			info, err := os.Stat(path)
 			require.NoError(t, err)
 			assert.Equal(t, want, info.Mode().Perm(), path)
@@ -135,12 +135,18 @@ type rebooted struct{ vm.System }
 
 func (r rebooted) Boot() uint64 { return r.System.Boot() + 1 }
 
-func TestStoreFromBeforeARestartIsRefused(t *testing.T) {
-	opts := sharedOptions(t.TempDir(), 4*MiB, 0)
-	opts.Seams.Memory = rebooted{}
-	share(t, opts)
-	opts.Seams.Memory = nil
-	refuses(t, opts, "before the machine last started")
+func TestSharedFileFromBeforeARestartIsMadeAnew(t *testing.T) {
+	for disk, want := range map[int64]kv.Ending{0: kv.Unproven, 16 * MiB: kv.Closed} {
+		opts := sharedOptions(t.TempDir(), 4*MiB, disk)
+		opts.Seams.Memory = rebooted{}
+		s := open(t, opts)
+		setAll(t, kind(t, s, ""), 0, 100, KiB, 0)
+		require.NoError(t, s.Close())
+		opts.Seams.Memory = nil
+		s = share(t, opts)
+		assert.Equal(t, want, s.Stats().Start.After)
+		assert.Equal(t, disk > 0, holdsAll(kind(t, s, ""), 0, 100, KiB) == nil)
+	}
 }
 
 func TestDirOfASharedStoreIsItsOwnUntilItIsGone(t *testing.T) {
@@ -159,13 +165,12 @@ func TestDirOfASharedStoreIsItsOwnUntilItIsGone(t *testing.T) {
 	_, err = kv.Open(opts)
 	require.ErrorContains(t, err, "in use by another store")
 	require.NoError(t, s.Close())
-	_, err = kind(t, share(t, opts), "").Get(nil, testkit.Key(0))
-	require.ErrorIs(t, err, kv.ErrNotFound)
+	require.NoError(t, holdsAll(kind(t, share(t, opts), ""), 0, 2000, 4*KiB))
 }
 
 func TestRemove(t *testing.T) {
 	opts := made(t)
-	notes := filepath.Join(opts.Dir, "swapcache-0007.swap")
+	notes := filepath.Join(opts.Dir, "swapcache-1-0007.swap")
 	require.NoError(t, os.WriteFile(notes, []byte("not ours"), 0o600))
 	require.ErrorContains(t, kv.Remove(notes), "not a swapcache store")
 	s, err := kv.Open(opts)
@@ -177,7 +182,7 @@ func TestRemove(t *testing.T) {
 	require.NoError(t, os.Truncate(opts.Shared, MiB)) // one that cannot be opened can still be removed
 	require.NoError(t, kv.Remove(opts.Shared))
 	assert.NoFileExists(t, opts.Shared)
-	assert.NoFileExists(t, filepath.Join(opts.Dir, "swapcache-0000.swap"))
+	assert.NoFileExists(t, filepath.Join(opts.Dir, "swapcache-1-0000.swap"))
 	assert.FileExists(t, notes)
 	require.ErrorIs(t, kv.Remove(opts.Shared), fs.ErrNotExist)
 }
@@ -196,7 +201,7 @@ func TestDropFreesTheDiskThoughOthersHaveTheFileOpen(t *testing.T) {
 	opts := made(t)
 	theirs := kind(t, share(t, opts), "")
 	require.NoError(t, holdsAll(theirs, 0, 2000, 4*KiB))
-	f, err := os.Open(filepath.Join(opts.Dir, "swapcache-0000.swap"))
+	f, err := os.Open(filepath.Join(opts.Dir, "swapcache-1-0000.swap"))
 	require.NoError(t, err)
 	defer f.Close()
 

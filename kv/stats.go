@@ -1,17 +1,20 @@
 package kv
 
 import (
+	"fmt"
+	"slices"
 	"sync/atomic"
+	"time"
 
 	"github.com/swapcache/swapcache/internal/gate"
 	"github.com/swapcache/swapcache/internal/region"
 	"github.com/swapcache/swapcache/memalloc"
+	"github.com/swapcache/swapcache/swap"
 	"github.com/swapcache/swapcache/virtmem"
 )
 
 // Stats is a store's figures. Counts run from when it was made, over all its processes and kinds.
-// They are read one after
-// another, so under load they may disagree by the calls in flight.
+// They are read one after another, so under load they may disagree by the calls in flight.
 type Stats struct {
 	Entries int64 // in RAM or on disk, with the metrics, and the expired ones that have not been met yet
 
@@ -23,10 +26,48 @@ type Stats struct {
 
 	Repairs int64 // after a process died in the middle of a call, or holding a reference
 
+	Start     StartStats
 	Evictions Evictions
 	Memory    MemoryStats
 	Disk      DiskStats
 	Swap      SwapStats
+}
+
+// StartStats says what the store found in Dir when it was made.
+type StartStats struct {
+	After   Ending        // how the last store there ended
+	Entries int64         // that came back
+	Dropped int64         // that were known to be there, but were damaged or did not fit
+	Scanned bool          // the records were read, for want of a saved index
+	Took    time.Duration // all of Open
+}
+
+// Ending is how the last store in a directory ended.
+type Ending uint8
+
+// The endings.
+const (
+	Nothing  = Ending(swap.Empty)    // there was none, or it or this one is Scratch
+	Closed   = Ending(swap.Closed)   // by Close or Shutdown
+	Killed   = Ending(swap.Killed)   // what had reached the disk is back
+	Unproven = Ending(swap.Unproven) // by a power cut, say. No entry could be proved current, so none is back
+)
+
+var endings = []string{Nothing: "nothing", Closed: "closed", Killed: "killed", Unproven: "unproven"}
+
+func (e Ending) String() string { return endings[min(e, Unproven)] }
+
+// MarshalText returns the String.
+func (e Ending) MarshalText() ([]byte, error) { return []byte(e.String()), nil }
+
+// UnmarshalText undoes MarshalText.
+func (e *Ending) UnmarshalText(text []byte) error {
+	i := slices.Index(endings, string(text))
+	if i < 0 {
+		return fmt.Errorf("swapcache: %q is not an Ending", text)
+	}
+	*e = Ending(i)
+	return nil
 }
 
 // Evictions counts the entries that were dropped, by reason. Swapping is not eviction.
@@ -57,6 +98,7 @@ type DiskStats struct {
 	Used     int64 // set aside in the files so far
 	Live     int64 // records that are still wanted
 	DirectIO bool  // false if BufferedIO was asked for, or direct I/O was refused
+	Stalled  bool  // a call on the disk has outlasted Options.DiskTimeout, and has not returned yet
 }
 
 // SwapStats counts the traffic between RAM and disk.
@@ -97,6 +139,9 @@ func (k *Kind) count(c counter) {
 	if !k.inPlace {
 		k.store.hdr.counters[region.Stripe()][c].Add(1)
 	}
+	if c == lostToFault {
+		k.store.faults.Dropped()
+	}
 }
 
 // leave counts how a call ended, and lets it out of the gate.
@@ -118,9 +163,7 @@ func (s *Store) Stats() Stats {
 		defer s.gate.Leave(pass)
 		return s.stats()
 	}
-	s.closing.Lock()
-	defer s.closing.Unlock()
-	return s.last
+	return *s.last.Load()
 }
 
 // SizeClass is the memory that is cut into blocks of one size.
@@ -139,7 +182,7 @@ func (s *Store) SizeClasses() ([]SizeClass, error) {
 func (s *Store) stats() Stats {
 	heap, info := s.heap.Stats(), s.storage.Info()
 	stats := Stats{
-		Entries: max(s.pool.Len(), 0), Repairs: s.peers.Repairs(),
+		Entries: max(s.pool.Len(), 0), Repairs: s.peers.Repairs(), Start: s.hdr.start,
 		RAMHits: s.total(ramHits), DiskHits: s.total(diskHits), Misses: s.total(misses),
 		Sets: s.total(sets), Deletes: s.total(deletes),
 		Evictions: Evictions{
@@ -156,7 +199,7 @@ func (s *Store) stats() Stats {
 	}
 	disk := s.disk.Stats()
 	stats.Memory.Buffers, stats.Memory.Tables = disk.Buffers, heap.Tables-disk.Buffers
-	stats.Disk = DiskStats{Size: s.opts.Disk, Used: disk.Used, Live: disk.Live, DirectIO: disk.Direct}
+	stats.Disk = DiskStats{Size: s.opts.Disk, Used: disk.Used, Live: disk.Live, DirectIO: disk.Direct, Stalled: disk.Stalled}
 	stats.Swap = SwapStats{
 		EntriesOut: heap.BlocksWritten, BytesOut: heap.BytesWritten, CleanOut: heap.CleanBlocks, EntriesIn: s.total(promotions),
 		BytesWritten: disk.BytesWritten, BytesRead: disk.BytesRead, BytesMoved: disk.BytesMoved,

@@ -1,8 +1,10 @@
 package kv
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"log/slog"
 	"math/rand/v2"
 	"sync"
 	"sync/atomic"
@@ -10,6 +12,7 @@ import (
 
 	"github.com/swapcache/swapcache/blockstack"
 	"github.com/swapcache/swapcache/internal/clock"
+	"github.com/swapcache/swapcache/internal/faultlog"
 	"github.com/swapcache/swapcache/internal/gate"
 	"github.com/swapcache/swapcache/internal/index"
 	"github.com/swapcache/swapcache/internal/lock"
@@ -27,6 +30,8 @@ type header struct {
 	seed     uint64
 	root     lock.Mutex // guards the root table. It comes before the index's duty, and that before the heap's
 	kept     ledger
+	start    StartStats
+	savedAt  int64 // a count that moves with every write, as of when all was last saved
 }
 
 // Store is a region, a swap directory and the kinds in them. It is safe for concurrent use.
@@ -54,28 +59,33 @@ type Store struct {
 	rows  []kindRow
 	kinds []atomic.Pointer[Kind] // this process's view of each row, perhaps out of date
 
-	closing sync.Mutex // held by Close; guards last
-	last    Stats      // as of Close
+	logger *slog.Logger
+	faults *faultlog.Log
+
+	closing sync.Mutex            // held by Shutdown
+	last    atomic.Pointer[Stats] // as of then
 }
 
-// Open makes an empty Store, or joins the shared one that opts names if it is there.
+// Open makes a Store with the entries that Dir holds, or joins the shared one that opts names if it is there.
 func Open(opts Options) (*Store, error) {
+	since := time.Now()
 	storage, err := openStorage(&opts)
 	if err != nil {
 		return nil, err
 	}
 	s := &Store{
-		opts: opts, since: time.Now(), storage: storage, peers: storage.Peers(), mem: storage.Bytes(),
-		hashMask: ^opts.Seams.LostHashBits, now: storage.Seams().Clock,
+		opts: opts, since: since, storage: storage, peers: storage.Peers(), mem: storage.Bytes(),
+		hashMask: ^opts.Seams.LostHashBits, now: storage.Clock().Now,
+		logger: cmp.Or(opts.Logger, slog.Default()), faults: faultlog.New(opts.Logger),
 		maxValue: int(min(opts.Memory/4, maxValueLen)),
 		onGoHeap: opts.Seams.Memory == vm.Heap{},
 	}
 	if err := s.build(); err != nil {
-		return nil, errors.Join(err, s.closeDisk(), storage.Close())
+		return nil, errors.Join(err, s.free(storage.Close))
 	}
-	if err := storage.Join(s.repair); err != nil {
+	if err := storage.Join(s.repair, s.restore); err != nil {
 		s.heap.Close()
-		return nil, errors.Join(fmt.Errorf("swapcache: Options.Shared: %w", err), s.closeDisk(), storage.Close())
+		return nil, errors.Join(err, s.free(storage.Close))
 	}
 	return s, nil
 }
@@ -100,7 +110,18 @@ func openStorage(opts *Options) (*virtmem.Storage, error) {
 
 // build reserves the layers' tables, in the same order in every process.
 func (s *Store) build() error {
-	owners := maxKinds(s.opts.Memory)
+	owners, seed := maxKinds(s.opts.Memory), rand.Uint64()
+	if o := s.opts; o.Dir != "" {
+		var err error
+		s.disk, err = swap.Open(s.storage, swap.Options{
+			Dir: o.Dir, Size: o.Disk, Buffered: o.BufferedIO, Owners: owners, Mode: o.Mode,
+			Persist: !o.Scratch, Discard: o.Scratch, Timeout: o.DiskTimeout, Faults: s.faults,
+		}, keeper{s})
+		if err != nil {
+			return fmt.Errorf("swapcache: Options.Dir: %w", err)
+		}
+		owners, seed = s.disk.Owners(), s.disk.ID() // a saved index has the hashes, not the keys
+	}
 	var errs [4]error
 	var hdr []header
 	hdr, errs[0] = virtmem.Reserve[header](s.storage, 1)
@@ -112,15 +133,9 @@ func (s *Store) build() error {
 		return err
 	}
 	if s.hdr = &hdr[0]; s.storage.Fresh() {
-		s.hdr.seed = rand.Uint64() | 1
+		s.hdr.seed = seed | 1
 	}
 	s.seed, s.root, s.kinds = s.hdr.seed, lock.NewDuty(&s.hdr.root, s.peers), make([]atomic.Pointer[Kind], owners)
-	if s.opts.Dir != "" {
-		opts := swap.Options{Dir: s.opts.Dir, Size: s.opts.Disk, Buffered: s.opts.BufferedIO, Owners: owners, Mode: s.opts.Mode}
-		if s.disk, err = swap.Open(s.storage, opts, keeper{s}); err != nil {
-			return fmt.Errorf("swapcache: Options.Dir: %w", err)
-		}
-	}
 	largest := headLen(maxKeyLen, 0) + s.maxValue
 	s.heap, err = memalloc.NewHeap(s.storage, memalloc.HeapOptions{
 		Tenant: tenant{s}, Swap: s.disk,
@@ -154,25 +169,4 @@ func (s *Store) do(fn func() error) (err error) {
 		return fmt.Errorf("swapcache: %w", err)
 	}
 	return err
-}
-
-// Close waits for the calls in flight, and gives up the memory. A private store's entries and swap files go
-// with it, and a shared store's stay. It does not wait for references or View's callbacks, whose values
-// are valid until they end. A second Close does nothing.
-func (s *Store) Close() error {
-	s.closing.Lock()
-	defer s.closing.Unlock()
-	if !s.gate.Close() {
-		return nil
-	}
-	s.heap.Close()
-	s.last = s.stats()
-	return errors.Join(s.closeDisk(), s.gate.Release(s.storage.Close))
-}
-
-func (s *Store) closeDisk() error {
-	if s.disk == nil {
-		return nil
-	}
-	return s.disk.Close()
 }

@@ -77,6 +77,7 @@ func (t tenant) Swapped(ref blockstack.Ref, loc swap.Loc, err error) {
 	defer c.Unlock()
 	switch {
 	case ok && err == nil:
+		t.disk.Mark(loc)
 		c.Set(index.OnDisk(loc))
 		t.heap.Free(ref)
 	case ok && k.opts.Kept: // it stays in RAM

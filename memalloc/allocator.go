@@ -59,7 +59,7 @@ func New(opts Options) (*Allocator, error) {
 		id: (storage.ID()%(1<<24-1) + 1) << offsetBits, largest: min(maxSize, math.MaxInt),
 	}
 	if err := a.build(opts, sizes); err != nil {
-		return nil, errors.Join(fmt.Errorf("memalloc: %w", err), a.shutDown(), storage.Close())
+		return nil, errors.Join(fmt.Errorf("memalloc: %w", err), a.shutDown(storage.Close))
 	}
 	a.anchor = storage.Anchor()
 	a.stashed.Store(a.peers == nil)
@@ -101,7 +101,7 @@ func (a *Allocator) build(opts Options, sizes []int) error {
 		a.names.word.Reset()
 		a.heap.Repair(nil)
 		a.freeStrayChunks()
-	})
+	}, func() error { return nil })
 }
 
 // call runs fn as one call. In a shared Allocator, fn can be abandoned at a wait and run again.
@@ -259,19 +259,22 @@ func (a *Allocator) configure(change func()) error {
 // Close waits for the calls in flight, and gives up the memory with all its blocks, unless that is Shared.
 // It does not wait for the callbacks of chunks. A second Close does nothing.
 func (a *Allocator) Close() error {
-	if !a.gate.Close() {
+	if !a.gate.Shut() {
 		return nil
 	}
+	a.gate.Drain()
 	a.stashed.Store(false)
-	return errors.Join(a.shutDown(), a.gate.Release(a.storage.Close))
+	return a.shutDown(func() error { return a.gate.Release(a.storage.Close) })
 }
 
-func (a *Allocator) shutDown() error {
+// shutDown ends by calling release, once nothing can touch the region.
+func (a *Allocator) shutDown(release func() error) error {
 	if a.heap != nil {
 		a.heap.Close()
 	}
-	if a.chunks != nil {
-		return a.chunks.disk.Close()
+	if a.chunks == nil {
+		return release()
 	}
-	return nil
+	defer a.chunks.faults.Close()
+	return a.chunks.disk.Close(release)
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/swapcache/swapcache/internal/faultfs"
 	"github.com/swapcache/swapcache/internal/seam"
 	"github.com/swapcache/swapcache/internal/testkit"
 	"github.com/swapcache/swapcache/internal/workload"
@@ -68,7 +69,7 @@ func TestCleanChunksAreNotWrittenAgain(t *testing.T) {
 
 func TestFullOrFailingDiskFailsTheAllocationAndLosesNothing(t *testing.T) {
 	t.Parallel() // it mostly waits
-	fs := new(testkit.FS)
+	fs := new(faultfs.FS)
 	o := must(startWith(t, memalloc.Options{Memory: 4 * MiB, Disk: 16 * MiB, Seams: seam.Set{FS: fs}}).Owner(""))
 	chunks, err := column(o, 1000, 100*KiB)
 	require.ErrorIs(t, err, memalloc.ErrFull)
@@ -79,10 +80,10 @@ func TestFullOrFailingDiskFailsTheAllocationAndLosesNothing(t *testing.T) {
 	}
 	chunks = chunks[:60]
 
-	fs.Fail(testkit.Write, syscall.ENOSPC)
+	fs.Fail(faultfs.Write, syscall.ENOSPC)
 	more, err := column(o, 1000, 100*KiB)
 	require.ErrorIs(t, err, syscall.ENOSPC)
-	fs.Fail(testkit.Read, syscall.EIO)
+	fs.Fail(faultfs.Read, syscall.EIO)
 	require.ErrorIs(t, verifyColumn(o, chunks), syscall.EIO)
 	fs.SetHook(nil)
 	require.NoError(t, errors.Join(verifyColumn(o, chunks), verifyColumn(o, more)))
@@ -92,7 +93,7 @@ func TestDamagedChunkIsAnErrorAndSparesTheOthers(t *testing.T) {
 	dir := t.TempDir()
 	o := must(startWith(t, memalloc.Options{Memory: 4 * MiB, Dir: dir, Disk: 16 * MiB, BufferedIO: true}).Owner(""))
 	chunks := must(column(o, 1000, 10*KiB))
-	f := must(os.OpenFile(filepath.Join(dir, "swapcache-0000.swap"), os.O_WRONLY, 0))
+	f := must(os.OpenFile(filepath.Join(dir, "swapcache-1-0000.swap"), os.O_WRONLY, 0))
 	must(f.WriteAt([]byte("damage"), 4*KiB+8))
 	require.NoError(t, f.Close())
 	for round := range 4 { // which compacts round it

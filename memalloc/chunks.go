@@ -7,6 +7,7 @@ import (
 
 	"github.com/swapcache/swapcache/blockstack"
 	"github.com/swapcache/swapcache/internal/clock"
+	"github.com/swapcache/swapcache/internal/faultlog"
 	"github.com/swapcache/swapcache/internal/region"
 	"github.com/swapcache/swapcache/swap"
 )
@@ -28,6 +29,7 @@ const descriptorSize = 24
 type chunks struct {
 	allocator *Allocator
 	disk      *swap.Store
+	faults    *faultlog.Log
 	largest   int
 	promised  atomic.Int64      // room on disk for every chunk, so that any can always make way for another
 	owners    map[string]*Owner // guarded by the names' duty
@@ -40,7 +42,10 @@ type chunks struct {
 func openChunks(a *Allocator, opts Options) (c *chunks, err error) {
 	size := a.storage.Info().Size
 	c = &chunks{allocator: a, largest: int(min(size/4, 512<<20)), owners: map[string]*Owner{}}
-	c.disk, err = swap.Open(a.storage, swap.Options{Dir: opts.Dir, Size: opts.Disk, Buffered: opts.BufferedIO, Owners: int(min(size>>15, maxNames))}, c)
+	c.faults = faultlog.New(opts.Logger)
+	c.disk, err = swap.Open(a.storage, swap.Options{
+		Dir: opts.Dir, Size: opts.Disk, Buffered: opts.BufferedIO, Owners: int(min(size>>15, maxNames)), Timeout: opts.DiskTimeout, Faults: c.faults,
+	}, c)
 	if err != nil {
 		return nil, err
 	}
@@ -131,7 +136,7 @@ func (c *chunks) load(chunk Chunk, owner swap.Owner, ticket swap.Ticket, size in
 	}
 	if err != nil {
 		h.Unpin(ref)
-		c.disk.Failed()
+		c.disk.Failed(err)
 		return 0, fmt.Errorf("memalloc: read a chunk: %w", err)
 	}
 	tags := blockstack.Ref(0)
@@ -219,3 +224,9 @@ func (*chunks) Evict(swap.Owner, uint64, swap.Loc) {}
 
 // Lose keeps damaged records where they are, so that reading their chunks goes on failing until they are freed.
 func (*chunks) Lose(swap.Owner, func(swap.Loc) bool) {}
+
+// Shed is never called either.
+func (*chunks) Shed(swap.Owner) {}
+
+// Label is empty, since no chunk outlives its Allocator.
+func (*chunks) Label(swap.Owner) []byte { return nil }

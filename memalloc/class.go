@@ -15,9 +15,9 @@ type classes struct {
 }
 
 // newClasses takes rising multiples of 8, or none for the usual classes. Sizes that cannot share a superblock get runs of just their length.
-func newClasses(superblock, superblocks int, sizes []int) *classes {
+func newClasses(superblock, superblocks int, sizes []int, swaps bool) *classes {
 	if len(sizes) == 0 {
-		sizes = usualSizes(superblock, superblocks)
+		sizes = usualSizes(superblock, superblocks, swaps)
 	}
 	n, _ := slices.BinarySearch(sizes, blockstack.LargestBlock(superblock, 2)+1)
 	c := &classes{superblock: superblock, sizes: sizes[:n]}
@@ -28,7 +28,7 @@ func newClasses(superblock, superblocks int, sizes []int) *classes {
 	return c
 }
 
-func usualSizes(superblock, superblocks int) []int {
+func usualSizes(superblock, superblocks int, swaps bool) []int {
 	// Each class in use leaves a superblock partly empty, which a small heap cannot afford for many.
 	steps := 8
 	if superblocks < 256 {
@@ -38,9 +38,13 @@ func usualSizes(superblock, superblocks int) []int {
 	for size := 8; size <= 256; size += max(8, floorPow2(size)/steps) {
 		sizes = append(sizes, size)
 	}
+	header := 32
+	if swaps {
+		header += 8 // for where the block is on disk
+	}
 	for base := 256; ; base += floorPow2(base) / steps {
 		// Values are often a round size, and come with a key and a header.
-		size := base + min(max(base/64, 32), 128)
+		size := base + min(max(base/64, header), 128)
 		blocks := blockstack.Fit(superblock, size)
 		if blocks < 2 {
 			break

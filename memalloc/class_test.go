@@ -10,7 +10,7 @@ import (
 
 func TestEverySizeGetsABlockThatFitsItClosely(t *testing.T) {
 	for _, superblock := range []int{36 << 10, 132 << 10, 2080 << 10} {
-		c := newClasses(superblock, 512, nil)
+		c := newClasses(superblock, 512, nil, false)
 		require.Less(t, c.count(), 256)
 		for size := 1; size < 3*superblock; size++ {
 			blockSize, runLen := c.shape(size)

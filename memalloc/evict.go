@@ -242,7 +242,7 @@ func (e *Eviction) write(batch []outgoing) {
 		records = append(records, o.record)
 		size += len(o.record.Data)
 	}
-	err := h.opts.Swap.Write(batch[0].owner, records)
+	err := h.opts.Swap.Write(batch[0].owner, records, swap.Swapping)
 	crash.BlocksWritten.Pass()
 	if e.failure = err; err == nil {
 		h.hdr.written.Add(int64(len(batch)))

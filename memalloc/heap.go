@@ -79,8 +79,8 @@ type Heap struct {
 // NewHeap takes all of storage that is not yet reserved.
 func NewHeap(storage *virtmem.Storage, opts HeapOptions) (*Heap, error) {
 	h := &Heap{
-		storage: storage, mem: storage.Bytes(), opts: opts, clock: storage.Seams().Clock, peers: storage.Peers(),
-		classes: newClasses(storage.SuperblockSize(), storage.Len(), opts.sizes),
+		storage: storage, mem: storage.Bytes(), opts: opts, clock: storage.Clock().Now, peers: storage.Peers(),
+		classes: newClasses(storage.SuperblockSize(), storage.Len(), opts.sizes, opts.Swap != nil),
 	}
 	h.lanes.init(storage.Info().Size)
 	var errs [4]error

@@ -7,8 +7,10 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"log/slog"
 	"math"
 	"slices"
+	"time"
 
 	"github.com/swapcache/swapcache/internal/seam"
 	"github.com/swapcache/swapcache/internal/shm"
@@ -41,6 +43,9 @@ type Options struct {
 	Dir        string // where swappable chunks go, created if missing. Not with Shared
 	Disk       int64  // cap on the files under Dir, in bytes: 1 MiB or more
 	BufferedIO bool   // go through the page cache; the default is direct I/O where it works
+
+	DiskTimeout time.Duration // after which a write to the disk is given up on; 0 means 10 s
+	Logger      *slog.Logger  // for the disk's faults; nil means slog.Default
 
 	Lock      virtmem.LockMode // whether to keep the pages out of the system's swap
 	HugePages bool             // use huge pages if there are any
@@ -95,6 +100,8 @@ func (o Options) open() (*virtmem.Storage, []int, error) {
 		return nil, nil, fmt.Errorf("Options.Memory is %d; with a Dir it must be 4 MiB or more", o.Memory)
 	case o.Mode != 0 && (o.Mode&^fs.ModePerm != 0 || o.Mode&0o600 != 0o600):
 		return nil, nil, fmt.Errorf("Options.Mode is %#o; it must be permissions that let the owner read and write", uint32(o.Mode))
+	case o.DiskTimeout < 0:
+		return nil, nil, fmt.Errorf("Options.DiskTimeout is %v; it must be positive, or zero for the default", o.DiskTimeout)
 	case o.OnGoHeap:
 		o.Seams.Memory = vm.Heap{}
 	}

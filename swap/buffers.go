@@ -4,6 +4,7 @@ import (
 	"errors"
 	"math/bits"
 	"sync/atomic"
+	"time"
 
 	"github.com/swapcache/swapcache/internal/lock"
 	"github.com/swapcache/swapcache/internal/peers"
@@ -25,6 +26,7 @@ type shelf struct {
 // waitingLine is the readers, of all processes, that found no buffer.
 type waitingLine struct {
 	len     atomic.Int32
+	dry     atomic.Bool // none has come back for too long: their reads are hung
 	returns lock.Event
 	turn    lock.Mutex // they take turns, so that small requests cannot starve a large one
 }
@@ -37,6 +39,7 @@ type bufferPool struct {
 
 	peers *peers.Group
 	turn  *lock.Duty
+	limit time.Duration
 }
 
 type buffer struct {
@@ -45,7 +48,7 @@ type buffer struct {
 	pages uint32
 }
 
-func newBufferPool(storage *virtmem.Storage, size int) (*bufferPool, error) {
+func newBufferPool(storage *virtmem.Storage, size int, limit time.Duration) (*bufferPool, error) {
 	shelves, errShelves := virtmem.Reserve[shelf](storage, size/maxBuffer)
 	mem, errMem := virtmem.Reserve[byte](storage, size/maxBuffer*maxBuffer)
 	line, errLine := virtmem.Reserve[waitingLine](storage, 1)
@@ -53,18 +56,18 @@ func newBufferPool(storage *virtmem.Storage, size int) (*bufferPool, error) {
 		return nil, err
 	}
 	return &bufferPool{
-		mem: mem, shelves: shelves, line: &line[0],
+		mem: mem, shelves: shelves, line: &line[0], limit: limit,
 		peers: storage.Peers(), turn: lock.NewDuty(&line[0].turn, storage.Peers()),
 	}, nil
 }
 
 // get waits for a buffer of size bytes or more, up to maxBuffer. The caller must
 // put it back, and until then must not wait for another buffer or for memory.
-func (p *bufferPool) get(size int) buffer {
+func (p *bufferPool) get(size int) (buffer, error) {
 	pages := (size + page - 1) / page
 	if p.line.len.Load() == 0 {
 		if b, ok := p.try(pages); ok {
-			return b
+			return b, nil
 		}
 	}
 	p.line.len.Add(1)
@@ -74,9 +77,15 @@ func (p *bufferPool) get(size int) buffer {
 	for {
 		seen := p.line.returns.Count()
 		if b, ok := p.try(pages); ok {
-			return b
+			return b, nil
 		}
-		p.line.returns.Wait(p.peers, seen)
+		if p.line.dry.Load() {
+			p.peers.Poll()
+			return buffer{}, errStalled
+		}
+		if !p.line.returns.WaitFor(p.peers, seen, p.limit) {
+			p.line.dry.Store(true)
+		}
 	}
 }
 
@@ -105,6 +114,9 @@ func (p *bufferPool) try(pages int) (buffer, bool) {
 
 func (p *bufferPool) put(b buffer) {
 	b.shelf.lent.And(^b.pages)
+	if p.line.dry.Load() {
+		p.line.dry.Store(false)
+	}
 	if p.line.len.Load() > 0 {
 		p.line.returns.Signal()
 	}
@@ -113,6 +125,7 @@ func (p *bufferPool) put(b buffer) {
 // reset takes every buffer back, for a repair.
 func (p *bufferPool) reset() {
 	p.line.len.Store(0)
+	p.line.dry.Store(false)
 	p.line.turn.Reset()
 	for i := range p.shelves {
 		p.shelves[i].lent.Store(0)

@@ -1,6 +1,7 @@
 package swap
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 
@@ -54,23 +55,29 @@ func (s *Store) copyHeld(id segmentID, until int64) error {
 	s.moves = s.moves[:0]
 	s.log.start(s.file(owner))
 	for r := range s.held(id, until) {
-		if store, quota := s.room(owner); r.loc.size()+page > min(store, quota) {
+		if store, quota := s.room(owner); r.loc.Footprint()+page > min(store, quota) {
 			break
 		}
 		to := s.log.begin(r.frame, r.head, r.expiry)
-		whole := s.copyBody(r)
+		err := s.copyBody(&s.scanner, r)
+		s.scanError = cmp.Or(err, s.scanError)
 		s.log.end()
-		if s.moves = append(s.moves, move{r.key, r.loc, to, !whole}); len(s.moves) == cap(s.moves) {
+		if s.moves = append(s.moves, move{r.key, r.loc, to, err != nil}); len(s.moves) == cap(s.moves) {
 			if err := s.commitMoves(owner); err != nil {
 				return err
 			}
 		}
 	}
 	err := s.commitMoves(owner)
-	if err == nil && s.scanError != nil && s.accounts[owner].terms.Kept {
+	switch {
+	case err != nil || s.scanError == nil:
+		return err
+	case errors.Is(s.scanError, ErrUnavailable):
+		return s.scanError
+	case s.accounts[owner].terms.Kept:
 		return fmt.Errorf("%w: %w", errUnreadable, s.scanError)
 	}
-	return err
+	return nil
 }
 
 func (s *Store) commitMoves(owner Owner) error {
@@ -82,7 +89,7 @@ func (s *Store) commitMoves(owner Owner) error {
 			continue
 		}
 		s.keeper.Move(owner, m.key, m.from, m.to)
-		s.hdr.bytesMoved.Add(m.to.size())
+		s.hdr.bytesMoved.Add(m.to.Footprint())
 	}
 	s.moves = s.moves[:0]
 	return err

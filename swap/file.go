@@ -8,6 +8,7 @@ import (
 	"syscall"
 
 	"github.com/swapcache/swapcache/internal/crash"
+	"github.com/swapcache/swapcache/internal/stall"
 	"github.com/swapcache/swapcache/internal/vfs"
 )
 
@@ -22,9 +23,11 @@ var errMissing = errors.New("the file is gone")
 type file struct {
 	store *Store
 	owner Owner
+	// untimed reads wait for as long as the disk takes, and so need no goroutine.
+	untimed bool
 }
 
-func (s *Store) file(owner Owner) file { return file{s, owner} }
+func (s *Store) file(owner Owner) file { return file{store: s, owner: owner} }
 
 // createFile gives owner a new file with a header.
 func (s *Store) createFile(owner Owner) error {
@@ -42,19 +45,22 @@ func (s *Store) createFile(owner Owner) error {
 	}
 	defer h.done()
 	crash.FileCreated.Pass()
-	b := s.scanBuffer[:page] // no scan outlasts a call of ensure
-	if err = s.putHeader(b, owner); err == nil {
-		err = f.writeTo(h, b, -page)
-	}
-	if err != nil {
-		s.handles.forget(owner) // or records would go in a file that nobody else would open
+	if err = f.writeHeader(h); err != nil {
+		s.handles.forget(owner)
 	}
 	return err
 }
 
+func (f file) writeHeader(h *handle) error {
+	s, terms := f.store, f.store.accounts[f.owner].terms
+	b := s.scanBuffer[:headerSize] // no scan outlasts a call of ensure
+	encodeHeader(b, ownerFields{Store: s.layout.id, Quota: terms.Quota, Kept: terms.Kept}, s.keeper.Label(f.owner))
+	return f.writeTo(h, b, -headerSize)
+}
+
 // newHandle chooses between direct and buffered I/O.
 func (s *Store) newHandle(fd vfs.File) (*handle, error) {
-	h := &handle{File: fd}
+	h := &handle{File: fd, untimed: stall.Untimed(fd)}
 	if s.hdr.align.Load() != buffered {
 		align, err := fd.Direct()
 		if err == nil && align <= page {
@@ -72,18 +78,24 @@ func (s *Store) newHandle(fd vfs.File) (*handle, error) {
 	return h, nil
 }
 
+func (f file) owns(fd vfs.File) (bool, error) {
+	return isOurs(func(o ownerFields) bool { return o.Store == f.store.layout.id })(fd)
+}
+
+func (f file) remove() error { return f.store.removeOwn(f.store.path(f.owner), f.owns) }
+
 func (f file) open() (*handle, error) {
 	s := f.store
 	return s.handles.get(f.owner, s.accounts[f.owner].life.Load(), func() (*handle, error) {
 		fd, err := s.fs.Open(s.path(f.owner))
-		if errors.Is(err, fs.ErrNotExist) {
+		if errors.Is(err, fs.ErrNotExist) || errors.Is(err, vfs.ErrNotRegular) {
 			return nil, errMissing
 		} else if err != nil {
-			return nil, err
+			return nil, fmt.Errorf("%w: %w", ErrUnavailable, err)
 		}
 		_ = fd.Buffered() // only to stop read-ahead
-		hdr, _, err := readHeader(fd)
-		if errors.Is(err, errForeign) || err == nil && hdr.Store != s.id {
+		ours, err := f.owns(fd)
+		if err == nil && !ours {
 			err = errMissing
 		}
 		if err != nil {
@@ -123,7 +135,7 @@ func (f file) write(b []byte, pos position) error {
 }
 
 func (f file) writeTo(h *handle, b []byte, pos position) error {
-	n, err := f.transfer(h, func() (int, error) { return h.WriteAt(b, int64(pos)+page) })
+	n, err := f.transfer(h, func() (int, error) { return h.WriteAt(b, int64(pos)+headerSize) })
 	f.store.hdr.bytesWritten.Add(int64(n))
 	return f.writeError(err)
 }
@@ -132,8 +144,38 @@ func (f file) writeError(err error) error {
 	if err == nil {
 		return nil
 	}
-	f.store.hdr.writeErrors.Add(1)
-	return fmt.Errorf("swap: write %s: %w", f.store.path(f.owner), err)
+	return f.store.writeError(f.store.path(f.owner), err)
+}
+
+// writeError counts and logs a failed write. It returns nil for nil.
+func (s *Store) writeError(path string, err error) error {
+	if err == nil {
+		return nil
+	}
+	err = fmt.Errorf("swap: write %s: %w", path, classify(err))
+	if !errors.Is(err, errors.ErrUnsupported) || s.plan == nil {
+		s.hdr.writeErrors.Add(1)
+		s.faults.WriteFailed(err)
+	}
+	return err
+}
+
+func classify(err error) error {
+	if errors.Is(err, stall.ErrStalled) && !errors.Is(err, ErrUnavailable) {
+		return fmt.Errorf("%w: %w", ErrUnavailable, err)
+	}
+	return err
+}
+
+var errStalled = classify(stall.ErrStalled)
+
+// stallError is for a call that would rather not start on a disk that does not answer.
+func (s *Store) stallError() error {
+	if !s.Stalled() {
+		return nil
+	}
+	s.peers.Poll() // the process with the call may have died
+	return errStalled
 }
 
 // ensure replaces the file if it has gone. Its records then fail their checks.
@@ -142,16 +184,44 @@ func (f file) ensure() error {
 	if err == nil {
 		h.done()
 		return nil
-	}
-	if !errors.Is(err, errMissing) {
+	} else if !errors.Is(err, errMissing) {
 		return f.writeError(err)
 	}
 	s := f.store
-	if err := removeFile(s.fs, s.path(f.owner), s.id); err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return f.writeError(err)
-	}
+	s.faults.Fault(fmt.Errorf("swap: %s: %w", s.path(f.owner), err))
 	s.forgetBlocks(f.owner)
 	return s.createFile(f.owner)
+}
+
+// verify is ensure for a file that may be open, and also puts back a header that has been lost.
+func (f file) verify() error {
+	s := f.store
+	fd, err := s.fs.Open(s.path(f.owner))
+	if err == nil {
+		var o ownerFields
+		if o, _, err = readHeader[ownerFields](fd); err == nil && o.Store != s.layout.id {
+			err = errForeign
+		}
+		_ = fd.Close() // it was only read
+	}
+	switch {
+	case errors.Is(err, errBlank), errors.Is(err, errDamaged):
+		h, err := f.open()
+		if err != nil {
+			return f.writeError(err)
+		}
+		defer h.done()
+		return f.writeHeader(h)
+	case badHeader(err), errors.Is(err, fs.ErrNotExist), errors.Is(err, vfs.ErrNotRegular):
+		s.handles.forget(f.owner)
+		s.eachOwnerWithRecords(func(owner Owner) {
+			if owner == f.owner {
+				s.keeper.Lose(owner, func(Loc) bool { return true })
+			}
+		})
+		return f.ensure()
+	}
+	return f.writeError(err)
 }
 
 // read fills b. What lies past the end of the file reads as zeros, which no checksum accepts.
@@ -159,12 +229,21 @@ func (f file) read(b []byte, pos position) error {
 	h, err := f.open()
 	n := 0
 	if err == nil {
-		n, err = f.transfer(h, func() (int, error) { return h.ReadAt(b, int64(pos)+page) })
+		n, err = f.transfer(h, func() (int, error) {
+			switch off := int64(pos) + headerSize; {
+			case f.untimed:
+				return h.untimed.ReadAt(b, off)
+			case !h.direct.Load() && h.ReadCached(b, off):
+				return len(b), nil
+			default:
+				return h.ReadAt(b, off)
+			}
+		})
 		h.done()
 	}
 	f.store.hdr.bytesRead.Add(int64(n))
 	if err != nil && !errors.Is(err, io.EOF) && !errors.Is(err, errMissing) {
-		return fmt.Errorf("swap: read %s: %w", f.store.path(f.owner), err)
+		return fmt.Errorf("swap: read %s: %w", f.store.path(f.owner), classify(err))
 	}
 	clear(b[n:])
 	return nil
@@ -176,7 +255,16 @@ func (f file) punch(pos position, size int64) error {
 		return nil
 	}
 	if err == nil {
-		err = h.Punch(int64(pos)+page, size)
+		err = h.Punch(int64(pos)+headerSize, size)
+		h.done()
+	}
+	return f.writeError(err)
+}
+
+func (f file) truncate(end position) error {
+	h, err := f.open()
+	if err == nil {
+		err = h.Truncate(int64(end) + headerSize)
 		h.done()
 	}
 	return f.writeError(err)

@@ -3,7 +3,6 @@ package swap
 import (
 	"errors"
 	"fmt"
-	"io/fs"
 	"sync/atomic"
 
 	"github.com/swapcache/swapcache/internal/bytesize"
@@ -15,8 +14,8 @@ const (
 	// MinQuota is the smallest Terms.Quota.
 	MinQuota = 1 << 20
 
-	// fileCost is a file's header page, and about as much again in the file system's tables.
-	fileCost  = 2 * page
+	// fileCost is a file's header, and a page in the file system's tables.
+	fileCost  = headerSize + page
 	freeFiles = 3 // which the overhead pays for
 )
 
@@ -56,7 +55,7 @@ func (s *Store) Create(owner Owner, terms Terms) error {
 		return fmt.Errorf("%w for more than %d files", ErrNoRoom, files)
 	}
 	if files >= freeFiles {
-		if err := s.makeRoom(owner, fileCost); err != nil {
+		if err := s.makeRoom(owner, fileCost, Swapping); err != nil {
 			return err
 		}
 		if err := s.trim(owner, fileCost); err != nil {
@@ -80,7 +79,7 @@ func (s *Store) Remove(owner Owner) error {
 		s.closeSegment(id)
 	}
 	s.handles.forget(owner)
-	if err := removeFile(s.fs, s.path(owner), s.id); err != nil && !errors.Is(err, fs.ErrNotExist) {
+	if err := s.file(owner).remove(); err != nil {
 		return fmt.Errorf("swap: %w", err)
 	}
 	s.forgetBlocks(owner)
@@ -92,7 +91,7 @@ func (s *Store) Remove(owner Owner) error {
 // Allowance returns how many bytes of records, by Footprint, are sure to fit with the given
 // quota, or with none. It leaves out the dead space that compaction has to live with.
 func (s *Store) Allowance(quota int64) int64 {
-	size := s.budget() - (spareSegments+1)<<s.shift
+	size := s.budget() - (spareSegments+1)<<s.geometry.shift
 	if quota > 0 {
 		size = min(size, quota-fileCost-s.quotaSpare(quota, 0))
 	}
@@ -102,7 +101,7 @@ func (s *Store) Allowance(quota int64) int64 {
 // Used returns how many bytes owner's file takes.
 func (s *Store) Used(owner Owner) int64 {
 	if a := &s.accounts[owner]; a.life.Load() != 0 {
-		return a.blocks.Load() + page
+		return a.blocks.Load() + headerSize
 	}
 	return 0
 }

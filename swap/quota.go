@@ -18,16 +18,16 @@ func (r *reclaim) piece(owner Owner) (bool, error) {
 		}
 		r.lap -= min(size, r.quotaStep(a.terms.Quota))
 		if r.cutOff(id) {
-			return true, nil
+			return true, r.saveRows(id)
 		}
 	}
 	if r.Expire() {
 		return true, nil
-	} else if a.terms.Kept {
+	} else if !r.yields(g, r.need) {
 		return false, nil
 	}
 	r.evict(id, until)
-	return r.cutOff(id), nil
+	return r.cutOff(id), r.saveRows(id)
 }
 
 // cutOff gives up the part of a segment that a scan has just emptied, and reports whether there was any.
@@ -40,10 +40,9 @@ func (s *Store) cutOff(id segmentID) bool {
 	if s.scanned < lead { // it stopped at the record that runs in
 		return g.live.Load() == 0
 	}
-	cut := g.cut
 	lead = min(s.scanned, g.written)
 	progress := lead > int64(g.lead)*8
 	g.lead, g.leadEvicted = uint32(lead/8), false
 	g.cut = lead &^ (page - 1)
-	return progress || g.cut > cut || g.live.Load() == 0
+	return progress || g.live.Load() == 0
 }

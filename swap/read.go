@@ -1,6 +1,7 @@
 package swap
 
 import (
+	"cmp"
 	"errors"
 
 	"github.com/cespare/xxhash/v2"
@@ -47,7 +48,10 @@ func (w *window) at(off int64, n int, limit int64) ([]byte, error) {
 
 func (w *window) fill(off, limit int64) error {
 	s := w.file.store
-	align := s.hdr.align.Load()
+	if s.Stalled() { // and the buffer may be that call's
+		return errStalled
+	}
+	align := s.alignment()
 	w.from = off &^ (align - 1)
 	w.to = min(region.RoundUp(limit, align), w.from+int64(len(w.buf)))
 	id, skip := w.segment, w.from
@@ -91,6 +95,10 @@ type Reader struct {
 	buffer buffer
 	frame  frame
 	body   int64 // its offset in the window
+
+	// Timed reads give up on a disk that does not answer, at the cost of a goroutine for each that has to wait for it.
+	// Others fail at once if it is known not to, and otherwise wait.
+	Timed bool
 }
 
 // Open reads a record's head and checks it. The head is valid until the next call
@@ -98,10 +106,16 @@ type Reader struct {
 // hint makes it one read in all. Whatever it returns, the caller must Close r.
 func (r *Reader) Open(s *Store, owner Owner, t Ticket, hint int) (head []byte, err error) {
 	id, off := s.split(t.Loc.position())
-	end, align := off+t.Loc.size(), s.hdr.align.Load()
-	r.buffer = s.buffers.get(int(min(region.RoundUp(end, align)-off&^(align-1), maxBuffer)))
+	end, align := off+t.Loc.Footprint(), s.alignment()
+	r.buffer, r.window = buffer{}, window{file: file{s, owner, !r.Timed}, segment: id}
+	if err := s.stallError(); err != nil {
+		return nil, err
+	}
+	if r.buffer, err = s.buffers.get(int(min(region.RoundUp(end, align)-off&^(align-1), maxBuffer))); err != nil {
+		return nil, err
+	}
 	crash.BufferLent.Pass()
-	r.window = window{file: s.file(owner), buf: r.buffer.bytes, segment: id}
+	r.window.buf = r.buffer.bytes
 	r.frame, head, err = r.window.record(off, end, min(end, off+frameSize+int64(hint)), t.gen)
 	r.body = off + frameSize + int64(len(head))
 	return head, err
@@ -126,13 +140,21 @@ func (r *Reader) ReadBody(dst []byte) error {
 }
 
 // Close gives the buffer back.
-func (r *Reader) Close() { r.window.file.store.buffers.put(r.buffer) }
+func (r *Reader) Close() {
+	switch s, b := r.window.file.store, r.buffer; {
+	case b.shelf == nil:
+	case r.Timed && s.Stalled():
+		s.watchdog.Later(func() { s.buffers.put(b) })
+	default:
+		s.buffers.put(b)
+	}
+}
 
-// Failed counts a live record that could not be read.
-func (s *Store) Failed() { s.hdr.readErrors.Add(1) }
+// alignment returns that of reads. Until a file has been opened it is one that suits all.
+func (s *Store) alignment() int64 { return cmp.Or(s.hdr.align.Load(), page) }
 
-// Lost is Failed and then Free.
-func (s *Store) Lost(loc Loc) {
-	s.Failed()
-	s.Free(loc)
+// Failed counts and logs a live record that could not be read.
+func (s *Store) Failed(err error) {
+	s.hdr.readErrors.Add(1)
+	s.faults.Fault(err)
 }

@@ -18,8 +18,26 @@ type Keeper interface {
 	Move(owner Owner, key uint64, from, to Loc)
 	// Evict lets go of a record, if it is still held.
 	Evict(owner Owner, key uint64, loc Loc)
-	// Lose lets go of every record that match accepts. They could not be read.
+	// Lose calls match on every record, under its lock, and lets go of those that it accepts. They could not be read.
 	Lose(owner Owner, match func(Loc) bool)
+	// Shed lets go of the records that it has in memory too.
+	Shed(owner Owner)
+	// Label returns what to keep in the header of an owner's file: up to MaxLabel bytes.
+	Label(owner Owner) []byte
+}
+
+// Need says what may give way to a write.
+type Need uint8
+
+// The needs.
+const (
+	Swapping Need = iota // any record that is not kept
+	Flushing             // none
+	Closing              // those that are not kept, and were not written for Closing themselves
+)
+
+func (s *Store) yields(g *segment, to Need) bool {
+	return !s.accounts[g.owner].terms.Kept && (to == Swapping || to == Closing && !g.closing)
 }
 
 // anyOwner is the scope of a search that is not for one owner's quota.
@@ -27,9 +45,13 @@ const anyOwner Owner = MaxOwners
 
 // makeRoom reclaims segments until owner can append size bytes. Dead space goes
 // first, then expired records, and only then live ones.
-func (s *Store) makeRoom(owner Owner, size int64) error {
-	quota := s.accounts[owner].terms.Quota
-	ofStore, ofQuota := size+spareSegments<<s.shift, size+s.quotaSpare(quota, s.accounts[owner].largest)
+func (s *Store) makeRoom(owner Owner, size int64, need Need) error {
+	a := new(account)
+	if owner != anyOwner {
+		a = &s.accounts[owner]
+	}
+	quota := a.terms.Quota
+	ofStore, ofQuota := size+spareSegments<<s.geometry.shift, size+s.quotaSpare(quota, a.largest)
 	if ofStore > s.budget()-s.segmentSize() || quota > 0 && ofQuota > quota-fileCost {
 		return ErrNoRoom
 	}
@@ -46,11 +68,11 @@ func (s *Store) makeRoom(owner Owner, size int64) error {
 	}
 	// Evicting all the rest could be in vain: kept records stay, with the dead space among them.
 	kept := func(g *segment) bool { return s.accounts[g.owner].terms.Kept }
-	if !s.accounts[owner].terms.Kept && ofStore > s.budget()-s.liveIn(kept)/8*9 {
+	if !a.terms.Kept && ofStore > s.budget()-s.liveIn(kept)/8*9 {
 		return ErrNoRoom
 	}
 	// Padding can eat what a compaction gains, so their number is bounded.
-	r := reclaim{Store: s, least: math.MaxInt64, compactions: 2 * int(s.opened()), lap: s.accounts[owner].claimed}
+	r := reclaim{Store: s, need: need, least: math.MaxInt64, compactions: 2 * int(s.opened()), lap: a.claimed}
 	for progress := true; ; {
 		s.peers.Poll()
 		s.recount()
@@ -59,9 +81,11 @@ func (s *Store) makeRoom(owner Owner, size int64) error {
 			return nil
 		} else if !progress {
 			return ErrNoRoom
+		} else if err := s.stallError(); err != nil {
+			return err
 		}
 		var err error
-		if scope == owner && s.quotaStep(quota) < s.segmentSize() {
+		if scope != anyOwner && s.quotaStep(quota) < s.segmentSize() {
 			progress, err = r.piece(owner)
 		} else {
 			progress, err = r.segment(scope)
@@ -75,6 +99,7 @@ func (s *Store) makeRoom(owner Owner, size int64) error {
 // reclaim is one search for room. Its steps report whether they got anywhere.
 type reclaim struct {
 	*Store
+	need        Need
 	compactions int   // segments that it may yet compact
 	lap         int64 // bytes of a small quota that it may yet compact
 	least       int64 // the least that has been claimed
@@ -95,7 +120,13 @@ func (r *reclaim) segment(scope Owner) (bool, error) {
 		id, ok = r.emptiest(scope, false)
 	}
 	if !ok || r.compactions == 0 {
-		return r.Expire() || r.evictOldest(scope), nil
+		if r.Expire() {
+			return true, nil
+		} else if r.need == Swapping && scope == anyOwner && r.shed() {
+			r.least, r.compactions = math.MaxInt64, 2*int(r.opened())
+			return true, nil
+		}
+		return r.evictOldest(scope), nil
 	}
 	r.compactions--
 	err := r.compact(id)
@@ -156,16 +187,17 @@ func (s *Store) oldest(match func(*segment) bool) (oldest segmentID, ok bool) {
 }
 
 // evictOldest returns false if there is no segment that it may evict.
-func (s *Store) evictOldest(scope Owner) bool {
-	id, ok := s.oldest(func(g *segment) bool { return g.within(scope) && !s.accounts[g.owner].terms.Kept })
+func (r *reclaim) evictOldest(scope Owner) bool {
+	id, ok := r.oldest(func(g *segment) bool { return g.within(scope) && r.yields(g, r.need) })
 	if !ok {
 		return false
 	}
-	if s.segments[id].open {
-		s.closeSegment(id)
+	if r.segments[id].open {
+		r.closeSegment(id)
 	}
-	s.evict(id, s.segmentSize())
-	s.loseRest(id)
+	r.hdr.evicted = true
+	r.evict(id, r.segmentSize())
+	r.loseRest(id)
 	return true
 }
 
@@ -185,13 +217,16 @@ func (s *Store) evict(from segmentID, until int64) {
 func (s *Store) loseRest(id segmentID) {
 	g := &s.segments[id]
 	if g.hasRecords() {
-		s.keeper.Lose(g.owner, func(loc Loc) bool { return s.outside(loc, id) < loc.size() })
+		s.keeper.Lose(g.owner, func(loc Loc) bool { return s.outside(loc, id) < loc.Footprint() })
 	}
 }
 
 // Expire has the Keeper look over one segment that is due to hold expired records.
 // It returns false if there is none.
 func (s *Store) Expire() bool {
+	if s.Stalled() {
+		return false
+	}
 	i, ok := s.now.Next(&s.hdr.expiry, int(s.opened()), func(i int) *clock.Alarm { return &s.segments[i].expiry })
 	if !ok {
 		return false
@@ -201,7 +236,7 @@ func (s *Store) Expire() bool {
 	g.expiry.Clear()
 	s.forecast.Reset(s.now())
 	for r := range s.held(segmentID(i), g.written) {
-		s.forecast.Add(r.expiry, r.loc.size())
+		s.forecast.Add(r.expiry, r.loc.Footprint())
 	}
 	s.setAlarm(g, s.forecast.When(g.size()/8))
 	s.hdr.sweeping = 0

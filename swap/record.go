@@ -13,6 +13,8 @@ const (
 	page      = region.PageSize
 	frameSize = 24
 	positions = 8 << 40 // that a Loc can say
+	// maxFootprint is more than the largest record takes.
+	maxFootprint = 1 << 30
 
 	// MaxHead is the longest head that a record may have.
 	MaxHead = 66 << 10
@@ -40,21 +42,19 @@ func makeLoc(pos position, size int64) Loc {
 
 func (l Loc) position() position { return position(l&(1<<40-1)) * 8 }
 
-func (l Loc) size() int64 {
+// Footprint returns the room that the record takes.
+func (l Loc) Footprint() int64 {
 	code := int64(l >> 40)
 	shift := max(code>>8-1, 0)
 	return (code - shift<<8) << shift * 8
 }
 
-// Footprint returns the room that the record takes.
-func (l Loc) Footprint() int64 { return l.size() }
-
 // MaxLen returns a bound on the length of the record's head and body together.
-func (l Loc) MaxLen() int { return int(l.size()) - frameSize }
+func (l Loc) MaxLen() int { return int(l.Footprint()) - frameSize }
 
 // Footprint returns the room that a record of n bytes takes, which a Loc can say exactly.
 func Footprint(n int) int64 {
-	size := region.RoundUp(int64(n)+frameSize, 8)
+	size := max(region.RoundUp(int64(n)+frameSize, 8), minCell)
 	// Records that nearly fill whole pages are kept on page boundaries, where they cost less to read.
 	if pages := region.RoundUp(size, page); pages-size < size/32 {
 		size = pages
@@ -89,17 +89,24 @@ func (f frame) bytes() (b [frameSize]byte) {
 
 // plausible reports whether the lengths may be acted on, for a record with at most room bytes.
 func (f frame) plausible(room int64) bool {
-	return f.headLen > 0 && f.headLen <= MaxHead && f.footprint() <= room
+	return f.headLen > 0 && f.headLen <= MaxHead && f.bodyLen < maxFootprint && f.footprint() <= room
 }
 
-func (f frame) footprint() int64 { return Footprint(int(f.headLen) + int(f.bodyLen)) }
+func (f frame) footprint() int64 {
+	return Footprint(int(f.headLen) + int(min(f.bodyLen, maxFootprint)))
+}
 
 // sum returns what headSum should be for a record at pos, in a segment of that generation.
 func (f frame) sum(head []byte, pos position, gen generation) uint64 {
 	sum := xxhash.Sum64(head)
 	for _, word := range [...]uint64{uint64(f.headLen)<<32 | uint64(f.bodyLen), f.bodySum, uint64(pos), uint64(gen)} {
-		sum = (sum ^ word) * 0x9e3779b97f4a7c15 // each step is one-to-one, so no change is lost
-		sum ^= sum >> 29
+		sum = mix(sum ^ word)
 	}
 	return sum
+}
+
+// mix is one-to-one, so no change is lost.
+func mix(x uint64) uint64 {
+	x *= 0x9e3779b97f4a7c15
+	return x ^ x>>29
 }

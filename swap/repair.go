@@ -20,7 +20,7 @@ func (s *Store) tallyUp(live iter.Seq2[Owner, Loc]) (tallies []tally, err error)
 		// This is parts, without its closures: there can be tens of millions of records.
 		var last *tally
 		id, offset := s.split(loc.position())
-		for left := loc.size(); left > 0; id, offset = segmentID(s.segments[id].next.Load()), 0 {
+		for left := loc.Footprint(); left > 0; id, offset = segmentID(s.segments[id].next.Load()), 0 {
 			if int(id) >= len(tallies) || s.segments[id].owner != owner {
 				err = fmt.Errorf("swap: segment %d does not know owner %d's record at %d", id, owner, loc.position())
 				break
@@ -39,6 +39,18 @@ func (s *Store) tallyUp(live iter.Seq2[Owner, Loc]) (tallies []tally, err error)
 // the files that are not wanted. Nothing may be using the store.
 func (s *Store) Repair(live iter.Seq2[Owner, Loc], wanted func(Owner) bool) {
 	s.buffers.reset()
+	s.hdr.overdue.Store(0)
+	s.hdr.marksCurrent.Store(false)
+	s.rebuild(live)
+	for owner := range Owner(len(s.accounts)) {
+		if !wanted(owner) {
+			_ = s.Remove(owner) // the file stays counted, and the next Create tries again
+		}
+	}
+}
+
+// rebuild works out all that the table derives from the live records.
+func (s *Store) rebuild(live iter.Seq2[Owner, Loc]) {
 	tallies, _ := s.tallyUp(live) // no death misplaces a record, and Check reports one that is
 	blocks, files := make([]int64, len(s.accounts)), int64(0)
 	tails := make([]segmentID, len(s.accounts))
@@ -73,11 +85,6 @@ func (s *Store) Repair(live iter.Seq2[Owner, Loc], wanted func(Owner) bool) {
 	s.hdr.blocks.Store(total)
 	s.hdr.files.Store(files)
 	s.recount()
-	for owner := range Owner(len(s.accounts)) {
-		if !wanted(owner) {
-			_ = s.Remove(owner) // the file stays counted, and the next Create tries again
-		}
-	}
 }
 
 // Check verifies the tables against all the live records. Nothing may be using the store.
@@ -110,6 +117,9 @@ func (s *Store) Check(live iter.Seq2[Owner, Loc]) error {
 	}
 	if total != s.hdr.blocks.Load() || total > s.budget() {
 		return fmt.Errorf("swap: the files have %d B of blocks, with a count of %d and a budget of %d", total, s.hdr.blocks.Load(), s.budget())
+	}
+	if s.Stalled() { // the call that is overdue may have a buffer
+		return nil
 	}
 	return s.buffers.check()
 }

@@ -27,14 +27,14 @@ func (s *Store) held(id segmentID, until int64) iter.Seq[scanned] {
 		s.scanError, s.scanned = nil, 0
 		if in := Loc(g.in.Load()); in != 0 {
 			first, off := s.split(in.position())
-			if _, ok := s.scan(first, off, off+1, off+in.size(), yield); !ok {
+			if _, ok := s.scan(first, off, off+1, off+in.Footprint(), yield); !ok {
 				return
 			}
 		}
 		until = min(until, to)
 		out := Loc(g.out.Load())
 		if first, off := s.split(out.position()); first == id {
-			to = max(to, off+out.size())
+			to = max(to, off+out.Footprint())
 		}
 		s.scanned, _ = s.scan(id, int64(g.lead)*8, until, to, yield)
 	}
@@ -54,34 +54,35 @@ func (s *Store) scan(id segmentID, off, until, end int64, yield func(scanned) bo
 			off += 8 // padding or damage: look for the next frame
 			continue
 		}
-		if err != nil {
+		if errors.Is(err, ErrUnavailable) {
+			s.scanError = err
+			return off, false
+		} else if err != nil {
 			off, s.scanError = off&^(page-1)+page, err
 			continue
 		}
 		r.loc = makeLoc(s.start(id)+position(off), r.frame.footprint())
 		r.body = off + frameSize + int64(len(r.head))
-		r.end = max(ahead, off+r.loc.size())
+		r.end = max(ahead, off+r.loc.Footprint())
 		var ok bool
 		if r.key, r.expiry, ok = s.keeper.Holds(g.owner, r.loc, r.head); ok && !yield(r) {
 			return off, false
 		}
-		off += r.loc.size()
+		off += r.loc.Footprint()
 	}
 	return max(off, until), true
 }
 
-// copyBody appends r's body to the log, and reports whether it could read it all.
-// It checks no sum: the copy keeps the original's, and so fails as that would.
-func (s *Store) copyBody(r scanned) bool {
+// copyBody appends r's body to the log. It checks no sum: the copy keeps the original's, and so fails as that would.
+func (s *Store) copyBody(from *window, r scanned) error {
 	for off, end := r.body, r.body+int64(r.frame.bodyLen); off < end; {
-		b, err := s.scanner.at(off, 1, r.end)
+		b, err := from.at(off, 1, r.end)
 		if err != nil {
-			s.scanError = err
-			return false
+			return err
 		}
 		b = b[:min(int64(len(b)), end-off)]
 		s.log.put(b)
 		off += int64(len(b))
 	}
-	return true
+	return nil
 }

@@ -33,31 +33,35 @@ type segment struct {
 	open         bool
 	// leadEvicted says that the lead died by eviction. Compacting for that would only put off this segment's own.
 	leadEvicted bool
+	// closing says that it has records which were written as the store closed, and so are hotter than any that come after.
+	closing bool
 }
 
 func (g *segment) generation() generation { return generation(g.gen.Load()) }
 
+const minShift, maxShift = 16, 34
+
 // segmentShift returns log2 of the segment size. Small segments keep the reserve
 // small and compaction short, but their table must fit in a sliver of memory.
 func segmentShift(disk, memory int64) int {
-	size := min(max(disk/128, 64<<10), 8<<20)
+	size := min(max(disk/128, 1<<minShift), 8<<20)
 	maxSegments := memory / 4096
 	return max(bits.Len64(uint64(size))-1, bits.Len64(uint64(disk/maxSegments)))
 }
 
-func (s *Store) segmentSize() int64 { return 1 << s.shift }
+func (s *Store) segmentSize() int64 { return 1 << s.geometry.shift }
 
-func (s *Store) start(id segmentID) position { return position(id) << s.shift }
+func (s *Store) start(id segmentID) position { return position(id) << s.geometry.shift }
 
 func (s *Store) split(pos position) (id segmentID, offset int64) {
-	return segmentID(pos >> s.shift), int64(pos) & (s.segmentSize() - 1)
+	return segmentID(pos >> s.geometry.shift), int64(pos) & (s.segmentSize() - 1)
 }
 
 // parts yields the segments that a live record lies in, and its bytes in each.
 func (s *Store) parts(loc Loc) iter.Seq2[segmentID, int64] {
 	return func(yield func(segmentID, int64) bool) {
 		id, offset := s.split(loc.position())
-		for left := loc.size(); left > 0; offset = 0 {
+		for left := loc.Footprint(); left > 0; offset = 0 {
 			// Read the link first: the caller may free the segment.
 			n, next := min(left, s.segmentSize()-offset), segmentID(s.segments[id].next.Load())
 			if !yield(id, n) {
@@ -70,9 +74,10 @@ func (s *Store) parts(loc Loc) iter.Seq2[segmentID, int64] {
 
 // Free gives up a record. Call it once, under the lock that the Keeper takes for that record.
 func (s *Store) Free(loc Loc) {
+	s.Unmark(loc)
 	for id, n := range s.parts(loc) {
 		g := &s.segments[id]
-		if n < loc.size() {
+		if n < loc.Footprint() {
 			g.in.CompareAndSwap(uint64(loc), 0)
 			g.out.CompareAndSwap(uint64(loc), 0)
 		}
@@ -116,7 +121,7 @@ func (s *Store) openSegment(owner Owner) segmentID {
 	g.live.Store(1)
 	g.gen.Store(s.hdr.gen.Add(1))
 	g.expiry.Clear()
-	g.written, g.placed, g.cut, g.lead, g.padding, g.leadEvicted = 0, 0, 0, 0, 0, false
+	g.written, g.placed, g.cut, g.lead, g.padding, g.leadEvicted, g.closing = 0, 0, 0, 0, 0, false, false
 	g.owner, g.open = owner, true
 	crash.SegmentOpened.Pass()
 	s.accounts[owner].tail = id + 1

@@ -15,7 +15,21 @@ import (
 const spareSegments = 2
 
 // budget returns the bytes that all segments together may have.
-func (s *Store) budget() int64 { return s.capacity - max(s.hdr.files.Load()-freeFiles, 0)*fileCost }
+func (s *Store) budget() int64 {
+	size := s.capacity - max(s.hdr.files.Load()-freeFiles, 0)*fileCost
+	if shift, opened := s.geometry.shift, int64(s.opened()); opened > s.opts.Size>>shift { // many owners have partial ones
+		size -= s.marksSize(shift, opened) - s.marksSize(shift, s.opts.Size>>shift+1)
+	}
+	return size
+}
+
+// quota returns an owner's quota, or 0 for anyOwner.
+func (s *Store) quota(owner Owner) int64 {
+	if owner == anyOwner {
+		return 0
+	}
+	return s.accounts[owner].terms.Quota
+}
 
 // quotaStep is how much of a quota is reclaimed at a time.
 func (s *Store) quotaStep(quota int64) int64 { return min(quota/16, s.segmentSize()) }
@@ -47,9 +61,9 @@ func (s *Store) claim(owner Owner, n int64) {
 
 // room returns how many more bytes the store can take, and how many owner's quota can.
 func (s *Store) room(owner Owner) (store, quota int64) {
-	store, quota = min(s.budget()-s.hdr.claimed, (int64(len(s.segments))-s.hdr.busy)<<s.shift), math.MaxInt64
-	if a := &s.accounts[owner]; a.terms.Quota > 0 {
-		quota = a.terms.Quota - fileCost - a.claimed
+	store, quota = min(s.budget()-s.hdr.claimed, (int64(len(s.segments))-s.hdr.busy)<<s.geometry.shift), math.MaxInt64
+	if limit := s.quota(owner); limit > 0 {
+		quota = limit - fileCost - s.accounts[owner].claimed
 	}
 	return store, quota
 }
@@ -76,10 +90,9 @@ func (s *Store) back(id segmentID) error {
 
 // trim gives up unclaimed blocks until owner's file may grow by more bytes.
 func (s *Store) trim(owner Owner, more int64) error {
-	a := &s.accounts[owner]
-	for id := s.opened(); ; {
+	for id, quota := s.opened(), s.quota(owner); ; {
 		storeFull := s.hdr.blocks.Load()+more > s.budget()
-		if !storeFull && (a.terms.Quota == 0 || a.blocks.Load()+more <= a.terms.Quota-fileCost) {
+		if !storeFull && (quota == 0 || s.accounts[owner].blocks.Load()+more <= quota-fileCost) {
 			return nil
 		}
 		if id == 0 {
@@ -143,10 +156,24 @@ func (s *Store) liveIn(counts func(*segment) bool) (size int64) {
 }
 
 // Cramped reports whether records that are also in memory should be freed, because the
-// disk is small beside the memory and might soon have to evict others to hold them.
+// disk is small beside the memory and has run out of room.
 func (s *Store) Cramped() bool { return s.hdr.cramped.Load() }
 
-func (s *Store) noteCramped() {
-	size := s.budget()
-	s.hdr.cramped.Store(s.memory >= size/8 && s.live()+s.memory > size/8*7)
+// shed has the Keeper free the records that it also has in memory, if that could spare others from eviction.
+func (s *Store) shed() bool {
+	if s.memory < s.budget()/8 || s.hdr.cramped.Swap(true) {
+		return false
+	}
+	s.eachOwnerWithRecords(func(owner Owner) {
+		if !s.accounts[owner].terms.Kept {
+			s.keeper.Shed(owner)
+		}
+	})
+	return true
+}
+
+func (s *Store) noteRoomy() {
+	if s.Cramped() && s.live()+s.memory <= s.budget()/8*7 {
+		s.hdr.cramped.Store(false)
+	}
 }

@@ -51,9 +51,13 @@ func (s *shelf) Evict(_ swap.Owner, n uint64, loc swap.Loc) {
 
 func (s *shelf) Lose(swap.Owner, func(swap.Loc) bool) { panic("nothing is damaged") }
 
+func (s *shelf) Shed(swap.Owner) {}
+
+func (s *shelf) Label(swap.Owner) []byte { return nil }
+
 func (s *shelf) put(n uint64, body []byte) error {
 	records := []swap.Record{{Data: append(binary.BigEndian.AppendUint64(nil, n), body...), HeadLen: 8, Expiry: clock.Never}}
-	if err := s.store.Write(0, records); err != nil {
+	if err := s.store.Write(0, records, swap.Swapping); err != nil {
 		return err
 	}
 	if old, ok := s.locs[n]; ok {
@@ -83,8 +87,7 @@ func Example() {
 	if err != nil {
 		log.Panic(err)
 	}
-	defer s.storage.Close()
-	defer s.store.Close()
+	defer s.store.Close(s.storage.Close)
 
 	if err := s.put(1, []byte("hello")); err != nil {
 		log.Panic(err)
@@ -106,8 +109,7 @@ func start(t *testing.T, size int64) *shelf {
 				}
 			}
 		}))
-		assert.NoError(t, s.store.Close())
-		assert.NoError(t, s.storage.Close())
+		assert.NoError(t, s.store.Close(s.storage.Close))
 	})
 	return s
 }

@@ -17,8 +17,8 @@ type Record struct {
 }
 
 // Write appends records to owner's file, all or none, after reclaiming room for
-// them. Before the next Write, the Keeper must hold each one or have freed it.
-func (s *Store) Write(owner Owner, records []Record) error {
+// them. Before the next Write, the Keeper must hold and Mark each one, or have freed it.
+func (s *Store) Write(owner Owner, records []Record, need Need) error {
 	if int(owner) >= len(s.accounts) || s.accounts[owner].life.Load() == 0 {
 		return fmt.Errorf("swap: owner %d has no file", owner)
 	}
@@ -32,7 +32,12 @@ func (s *Store) Write(owner Owner, records []Record) error {
 			a.largest = max(a.largest, Footprint(len(r.Data)))
 		}
 	}
-	if err := s.makeRoom(owner, size); err != nil {
+	if err := s.stallError(); err != nil {
+		return s.writeError(s.path(owner), err)
+	}
+	s.mendMarks()
+	s.log.closing = need == Closing
+	if err := s.makeRoom(owner, size, need); err != nil {
 		return err
 	}
 	s.log.start(s.file(owner))
@@ -48,8 +53,10 @@ func (s *Store) Write(owner Owner, records []Record) error {
 		for _, r := range records {
 			s.Free(r.Loc)
 		}
+	} else {
+		s.faults.WriteWorked()
 	}
-	s.noteCramped()
+	s.noteRoomy()
 	return err
 }
 
@@ -62,6 +69,8 @@ type appender struct {
 	n    int // bytes in buf
 	file file
 	err  error
+
+	closing bool // see segment
 
 	id   segmentID
 	seg  *segment // nil if the file has none open
@@ -87,6 +96,7 @@ func (a *appender) begin(f frame, head []byte, expiry clock.Time) Loc {
 	a.loc, a.left = makeLoc(pos, f.footprint()), f.footprint()
 	a.seg.placed = min(a.seg.written+a.left, s.segmentSize())
 	a.seg.live.Add(a.seg.placed - a.seg.written)
+	a.seg.closing = a.closing
 	s.setAlarm(a.seg, expiry)
 
 	f.headSum = f.sum(head, pos, a.seg.generation())
@@ -139,7 +149,7 @@ func (a *appender) advance(n int) {
 		}
 		return
 	}
-	last := a.seg
+	last, lastID := a.seg, a.id
 	s.closeSegment(a.id)
 	a.seg = nil
 	if a.left > 0 {
@@ -150,7 +160,10 @@ func (a *appender) advance(n int) {
 		a.seg.in.Store(uint64(a.loc))
 		lead := min(a.left, s.segmentSize())
 		a.seg.live.Add(lead)
-		a.seg.lead = uint32(lead / 8)
+		a.seg.lead, a.seg.closing = uint32(lead/8), a.closing
+		if a.err == nil {
+			a.err = s.saveRows(lastID)
+		}
 	}
 }
 
@@ -158,6 +171,9 @@ func (a *appender) flush() {
 	crash.Unflushed.Pass()
 	if a.err == nil && a.n > 0 {
 		a.err = a.file.store.back(a.id)
+	}
+	if a.err == nil && a.n > 0 {
+		a.err = a.file.store.saveRows(a.id)
 	}
 	if a.err == nil && a.n > 0 {
 		a.err = a.file.write(a.buf[:a.n], a.file.store.start(a.id)+position(a.seg.written)-position(a.n))

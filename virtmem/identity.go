@@ -61,8 +61,15 @@ func readHeader(f *shm.File) (*header, int64, error) {
 	if err == nil {
 		err = f.ReadStart(page)
 	}
+	if err != nil {
+		return nil, size, err
+	}
+	hdr, err := decodeHeader(page, size)
+	return hdr, size, err
+}
+
+func decodeHeader(page region.Mem, size int64) (_ *header, err error) {
 	switch hdr := region.At[header](page, 0); {
-	case err != nil:
 	case size == 0:
 		err = errEmpty
 	case string(hdr.magic[:]) != magic:
@@ -74,9 +81,9 @@ func readHeader(f *shm.File) (*header, int64, error) {
 	case hdr.version == 0 || hdr.sum != hdr.checksum() || hdr.labelLen > maxLabel || hdr.size < minSize || hdr.size > maxSize:
 		err = errDamaged
 	default:
-		return hdr, size, nil
+		return hdr, nil
 	}
-	return nil, size, err
+	return nil, err
 }
 
 // ID returns a random number that the Storage got when it was made.

@@ -40,10 +40,13 @@ func (s *Storage) openShared(opts Options) (err error) {
 
 func (s *Storage) mapFile(opts Options) error {
 	hdr, size, err := readHeader(s.file)
+	if boot := s.seams.Memory.Boot(); err == nil && boot != 0 && hdr.boot != 0 && boot != hdr.boot {
+		s.remade = !s.file.InUse() // its pages may be of different ages, so it counts as gone, as it would be from a tmpfs
+	}
 	switch {
 	case errors.Is(err, errEmpty) && s.file.InUse():
 		return errors.New("it has been truncated to 0 B, with processes still attached")
-	case errors.Is(err, errEmpty), err == nil && !hdr.ready.Load(): // its maker died
+	case errors.Is(err, errEmpty), err == nil && (s.remade || !hdr.ready.Load()): // or its maker died
 		if opts.Shared.MustExist {
 			return fmt.Errorf("it holds no store yet: %w", fs.ErrNotExist)
 		}
@@ -61,7 +64,7 @@ func (s *Storage) mapFile(opts Options) error {
 }
 
 func (s *Storage) checkFile(hdr *header, size int64, opts Options) error {
-	switch boot := s.seams.Memory.Boot(); {
+	switch {
 	case size < hdr.size:
 		return fmt.Errorf("it has been truncated from %d B to %d B", hdr.size, size)
 	case size > hdr.size:
@@ -71,8 +74,6 @@ func (s *Storage) checkFile(hdr *header, size int64, opts Options) error {
 	case opts.Size != 0 && wholePages(opts.Size) != size:
 		return fmt.Errorf("it was made with Memory of %s, not %s; leave that zero, or remove the store",
 			bytesize.Format(size), bytesize.Format(opts.Size))
-	case boot != 0 && hdr.boot != 0 && boot != hdr.boot:
-		return errors.New("it was made before the machine last started, so its pages may be of different ages; remove the store")
 	}
 	return nil
 }
@@ -106,6 +107,9 @@ func (s *Storage) makeFile(opts Options) error {
 // Fresh reports whether this process made the Storage, and so has to set its tables up.
 func (s *Storage) Fresh() bool { return s.fresh }
 
+// Remade reports whether this process found a file from before the machine last started, and made it anew.
+func (s *Storage) Remade() bool { return s.remade }
+
 // Path returns the shared file's path, or "" if there is none.
 func (s *Storage) Path() string {
 	if s.file == nil {
@@ -119,9 +123,10 @@ func (s *Storage) Peers() *peers.Group { return s.peers }
 
 // Join ends the opening of a shared Storage, once every table is reserved. After a process
 // dies, repair is called with nothing else going on, and must end in a Rebuild.
-func (s *Storage) Join(repair func()) error {
+// If the Storage is Fresh, fill runs before any other process is let in.
+func (s *Storage) Join(repair func(), fill func() error) error {
 	if s.file == nil {
-		return nil
+		return fill()
 	}
 	if s.fresh {
 		crash.FileBuilt.Pass()
@@ -131,6 +136,11 @@ func (s *Storage) Join(repair func()) error {
 	}
 	if err := s.peers.Join(repair); err != nil {
 		return fmt.Errorf("virtmem: %w", err)
+	}
+	if s.fresh {
+		if err := fill(); err != nil {
+			return err
+		}
 	}
 	s.joined = true
 	s.hdr.ready.Store(true)

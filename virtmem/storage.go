@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 
 	"github.com/swapcache/swapcache/internal/bytesize"
+	"github.com/swapcache/swapcache/internal/clock"
 	"github.com/swapcache/swapcache/internal/lock"
 	"github.com/swapcache/swapcache/internal/peers"
 	"github.com/swapcache/swapcache/internal/region"
@@ -36,8 +37,9 @@ type Options struct {
 // header is the first page.
 type header struct {
 	identity
-	ready    atomic.Bool // a shared file is whole, and others may join it
-	reserved Offset      // end of the reserved tables, once it is ready
+	ready    atomic.Bool  // a shared file is whole, and others may join it
+	reserved Offset       // end of the reserved tables, once it is ready
+	skew     atomic.Int64 // of the clock
 
 	mu        lock.Mutex // guards the bitmap and the fields below
 	free      atomic.Uint32
@@ -57,12 +59,14 @@ type Storage struct {
 	count    uint32   // of superblocks
 	info     Info
 	seams    seam.Set
+	clock    *clock.Steady
 	anchor   *Anchor // nil until one is asked for
 
 	file   *shm.File    // nil if it is private
 	peers  *peers.Group // likewise
 	fresh  bool         // this process made it
 	joined bool
+	remade bool // its file was from before the machine last started
 
 	fine    bool
 	reserve reserve
@@ -99,6 +103,7 @@ func (s *Storage) openPrivate(opts Options) (err error) {
 
 func (s *Storage) layOut() error {
 	s.hdr, s.stride, s.reserved = region.At[header](s.mem, 0), superblockSize(s.info.Size, s.fine), region.PageSize
+	s.clock = clock.NewSteady(s.seams.Clock, &s.hdr.skew)
 	words := len(s.mem)/int(s.stride)/64 + 1
 	bitmaps, err := Reserve[uint64](s, 2*words)
 	if err == nil {
@@ -150,6 +155,9 @@ func (s *Storage) Info() Info { return s.info }
 
 // Seams returns the seams that s was opened with, for the layers above it.
 func (s *Storage) Seams() seam.Set { return s.seams }
+
+// Clock returns the clock that entries expire by, for the layers above.
+func (s *Storage) Clock() *clock.Steady { return s.clock }
 
 // Anchor keeps a Storage's addresses safe to touch for as long as it is reachable. After Close they read as zeros.
 type Anchor struct{ _ *byte }

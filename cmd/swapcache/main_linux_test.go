@@ -69,7 +69,7 @@ func TestKindsAndGet(t *testing.T) {
 	k, err := cache.Store().CreateKind("\x1b[2J", kv.KindOptions{Kept: true, DiskQuota: 2 << 20})
 	require.NoError(t, err)
 	require.NoError(t, k.Set([]byte{0xff}, []byte("other")))
-	assert.Regexp(t, `"\\x1b\[2J" +kept +1 +4.0 KiB +2.0 MiB`, runs(t, 0, "kinds", file))
+	assert.Regexp(t, `"\\x1b\[2J" +kept +1 +8.0 KiB +2.0 MiB`, runs(t, 0, "kinds", file))
 	assert.EqualValues(t, 2001, decode[[]kv.KindInfo](t, "kinds", file)[1].Entries)
 
 	assert.Equal(t, "hello", runs(t, 0, "get", file, "--", "-greeting"))

@@ -20,13 +20,3 @@ type Clock func() Time
 
 // Passed reports whether t has come. It reads no clock for Never.
 func (c Clock) Passed(t Time) bool { return t != Never && t <= c() }
-
-// System returns the later of the wall clock and the monotonic one. Setting the
-// wall clock back then holds up no expiry, and time asleep still counts.
-func System() Clock {
-	start := time.Now()
-	return func() Time {
-		now := time.Now()
-		return Time(max(now.UnixNano(), start.UnixNano()+int64(now.Sub(start))))
-	}
-}

@@ -43,8 +43,13 @@ var (
 	RecordSpans   = point("swap: record half in the next segment")
 	RecordFreed   = point("swap: record half freed")
 	RecordsCopied = point("swap: records copied, not moved")
+	RecordDoubled = point("swap: record and its copy both marked")
 	BufferLent    = point("swap: read buffer lent")
 	FileCreated   = point("swap: file created, without its header")
+
+	SegmentMigrated = point("restart: segment copied to the new layout")
+	Saving          = point("restart: entries written, not marked")
+	Synced          = point("restart: files synced, not sealed")
 
 	Withdrawn     = point("memalloc: victim withdrawn")
 	BlockCopied   = point("memalloc: block copied, not moved")

@@ -66,21 +66,19 @@ func (g *Gate) Resume(p Pass) bool {
 	return false
 }
 
-// Close turns new calls away and waits for the running ones. It returns false
-// if the gate was closed already.
-func (g *Gate) Close() bool {
-	if g.closed.Swap(true) {
-		return false
-	}
+// Shut turns new calls away. It returns false if the gate was closed already.
+func (g *Gate) Shut() bool { return !g.closed.Swap(true) }
+
+// Drain waits for the running calls, after Shut.
+func (g *Gate) Drain() {
 	for i := range g.lanes {
 		for g.lanes[i].count.Load()%lent != 0 {
 			time.Sleep(100 * time.Microsecond)
 		}
 	}
-	return true
 }
 
-// Release runs free now, or else when the last callback ends. It comes after Close.
+// Release runs free now, or else when the last callback ends. It comes after Drain.
 func (g *Gate) Release(free func() error) error {
 	g.mu.Lock()
 	g.release = free
@@ -104,5 +102,5 @@ func (g *Gate) releaseIfUnused() error {
 	return free()
 }
 
-// Closed reports whether Close has been called.
+// Closed reports whether Shut has been called.
 func (g *Gate) Closed() bool { return g.closed.Load() }

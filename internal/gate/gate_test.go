@@ -13,8 +13,9 @@ func TestLastCallbackReleases(t *testing.T) {
 	second, _ := g.Enter()
 	g.Lend(first)
 	g.Lend(second)
-	require.True(t, g.Close())
-	require.False(t, g.Close())
+	require.True(t, g.Shut())
+	g.Drain()
+	require.False(t, g.Shut())
 	_, ok := g.Enter()
 	require.False(t, ok)
 

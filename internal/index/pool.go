@@ -3,6 +3,7 @@ package index
 import (
 	"errors"
 	"math/bits"
+	"math/rand/v2"
 	"sync/atomic"
 
 	"github.com/swapcache/swapcache/blockstack"
@@ -50,6 +51,9 @@ func NewPool(storage *virtmem.Storage, owners int) (*Pool, error) {
 	rows, errRows := virtmem.Reserve[tableRow](storage, owners)
 	if err := errors.Join(errHeader, errRows); err != nil {
 		return nil, err
+	}
+	if storage.Fresh() { // so that a serial number from before a restart is unlikely to come again
+		hdr[0].serial.Store(rand.Uint64() >> 2 / lease * lease)
 	}
 	return &Pool{
 		mem: storage.Bytes(), peers: storage.Peers(), hdr: &hdr[0], rows: rows,

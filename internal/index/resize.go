@@ -76,14 +76,19 @@ func (t *Table) resize(p prefix, mayGrow, wait bool) bool {
 		return true
 	}
 
-	var storage [2]tablet
-	parts, depth := storage[:1], old.depth()
-	if pages > maxPages || pages > max(old.pages(), smallPages) && depth < min(stripeBits, pool.maxDepth) {
-		parts, depth, pages = storage[:], depth+1, (pages+1)/2
+	if pages > maxPages || pages > max(old.pages(), smallPages) && old.depth() < min(stripeBits, pool.maxDepth) {
+		return t.rebuild(p, old, 2, (pages+1)/2, wait)
 	}
+	return t.rebuild(p, old, 1, pages, wait)
+}
+
+// rebuild puts one or two tablets, of the given size each, in the place of old.
+func (t *Table) rebuild(p prefix, old tablet, n, pages int, wait bool) bool {
+	var storage [2]tablet
+	parts := storage[:n]
 	for i := range parts {
 		var err error
-		if parts[i], err = t.newTablet(pages, depth, wait); err != nil {
+		if parts[i], err = t.newTablet(pages, old.depth()+n-1, wait); err != nil {
 			t.freeTablet(parts[:i]...)
 			return false
 		}
@@ -93,10 +98,10 @@ func (t *Table) resize(p prefix, mayGrow, wait bool) bool {
 		return false
 	}
 	t.freeTablet(old)
-	if len(parts)*pages < old.pages() {
-		pool.shrink()
+	if n*pages < old.pages() {
+		t.pool.shrink()
 	} else {
-		pool.blocked = false
+		t.pool.blocked = false
 	}
 	return true
 }
@@ -116,13 +121,10 @@ func (t *Table) replace(p prefix, old tablet, parts []tablet) bool {
 		if slot&half != 0 {
 			to = parts[1]
 		}
-		if int(to.hdr.count) >= to.pages()*fullLoad {
+		if to.brimming() {
 			return false
 		}
-		if distance := t.put(to, slot, e); distance > 0 {
-			home := t.bucket(to, to.home(slot))
-			home.control.Store(max(home.load().reach(), distance))
-		}
+		t.place(to, slot, e)
 	}
 	crash.TabletBuilt.Pass()
 	r := &t.pool.hdr.replacing

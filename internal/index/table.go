@@ -196,11 +196,13 @@ func (t *Table) step(pos Position, visit func(*stripe, tablet)) Position {
 	return pos + End>>w.depth()
 }
 
-// Hashes appends the hashes of one tablet's slots, as far as they are kept, and returns where to go on.
-func (t *Table) Hashes(dst []Hash, pos Position) ([]Hash, Position) {
+// Hashes appends the hashes of one tablet's wanted slots, as far as they are kept, and returns where to go on.
+func (t *Table) Hashes(dst []Hash, pos Position, wanted func(Entry) bool) ([]Hash, Position) {
 	pos = t.step(pos, func(_ *stripe, tab tablet) {
 		for p, e := range t.slots(tab) {
-			dst = append(dst, keptHash(p, e))
+			if wanted(e) {
+				dst = append(dst, keptHash(p, e))
+			}
 		}
 	})
 	return dst, pos

@@ -98,6 +98,15 @@ func (t *Table) put(tab tablet, p prefix, e Entry) (distance uint32) {
 	}
 }
 
+// place is put for a tablet that has no readers.
+func (t *Table) place(tab tablet, p prefix, e Entry) {
+	if distance := t.put(tab, p, e); distance > 0 {
+		if home := t.bucket(tab, tab.home(p)); distance > home.load().reach() {
+			home.control.Store(uint32(home.load().withReach(distance)))
+		}
+	}
+}
+
 // slots yields a tablet's slots.
 func (t *Table) slots(tab tablet) iter.Seq2[prefix, Entry] {
 	return func(yield func(prefix, Entry) bool) {

@@ -105,14 +105,21 @@ func (e *Event) Count() uint32 { return e.count.Load() }
 
 // Wait returns once there has been a Signal since Count, unless the call is abandoned.
 // It takes a thread, so goroutines should take turns at it.
-func (e *Event) Wait(g *peers.Group, count uint32) {
+func (e *Event) Wait(g *peers.Group, count uint32) { e.WaitFor(g, count, math.MaxInt64) }
+
+// WaitFor is Wait with a limit, which only counts the time that the process runs. It reports whether there was a Signal.
+func (e *Event) WaitFor(g *peers.Group, count uint32, limit time.Duration) bool {
 	g.Heed()
 	for nap := firstNap; e.Count() == count; {
+		if limit <= 0 {
+			return false
+		}
 		if !sleep(&e.count, count, nap) {
-			nap = longer(nap)
+			limit, nap = limit-nap, longer(nap)
 			g.Poll()
 		}
 	}
+	return true
 }
 
 // Signal says that it has happened.

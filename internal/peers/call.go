@@ -67,6 +67,16 @@ func (g *Group) Enter() (*Lane, bool) {
 	return lane, true
 }
 
+// Linger is Enter for work that a call in progress leaves behind.
+func (g *Group) Linger() *Lane {
+	if g == nil || g.self == 0 {
+		return nil
+	}
+	lane := g.lane()
+	lane.count.Add(oneCall)
+	return lane
+}
+
 // Leave ends what Enter began.
 func (l *Lane) Leave() {
 	if l != nil {

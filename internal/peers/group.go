@@ -36,6 +36,7 @@ type Header struct {
 	slots   [Max]struct {
 		id         atomic.Uint64 // 0 while free. Set once its byte is held, and cleared before it is let go
 		pid, since atomic.Int64
+		departing  atomic.Bool
 	}
 }
 
@@ -106,6 +107,7 @@ func (g *Group) Join(repair func()) error {
 			continue // its last holder is still leaving
 		}
 		g.hdr.joined++
+		slot.departing.Store(false)
 		slot.pid.Store(int64(os.Getpid()))
 		slot.since.Store(time.Now().UnixNano())
 		slot.id.Store(uint64(id))
@@ -113,6 +115,29 @@ func (g *Group) Join(repair func()) error {
 		return nil
 	}
 	return fmt.Errorf("%s has %d processes attached, which is the most that it can; close one first", g.file.Path(), Max)
+}
+
+// Depart says that this process will make no more calls. If no other will either, it runs last in a Pause.
+// Of several that depart at once, at least one does.
+func (g *Group) Depart(last func()) error {
+	g.hdr.slots[g.self.Slot()].departing.Store(true)
+	if g.accompanied() {
+		return nil
+	}
+	return g.Pause(func() {
+		if !g.accompanied() {
+			last()
+		}
+	})
+}
+
+func (g *Group) accompanied() bool {
+	for p := range g.Living {
+		if !g.hdr.slots[p.ID.Slot()].departing.Load() {
+			return true
+		}
+	}
+	return false
 }
 
 // Leave gives the slot up, just before the file is closed. With references left, it counts as a death.

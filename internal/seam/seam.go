@@ -11,7 +11,7 @@ import (
 type Set struct {
 	Memory vm.Calls
 	FS     vfs.FS
-	Clock  clock.Clock
+	Clock  clock.Source
 	// LostHashBits are cleared in every key's hash, to force collisions. It is not
 	// a function because a key passed to one would escape to the heap.
 	LostHashBits uint64

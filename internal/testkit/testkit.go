@@ -1,5 +1,5 @@
 // Package testkit has what the module's tests share: seeds, a clock, values that
-// can be verified, and a file system whose calls a test can fail or hold up.
+// can be verified, and child processes.
 package testkit
 
 import (
@@ -52,13 +52,22 @@ func Steps(n int) int {
 }
 
 // Clock is a clock that moves only when told to.
-type Clock struct{ elapsed atomic.Int64 }
+type Clock struct{ elapsed, jumped atomic.Int64 }
 
-// Now is a clock.Clock.
+// Read is a clock.Source.
+func (c *Clock) Read() (clock.Time, time.Duration) {
+	now := c.Now()
+	return now + clock.Time(c.jumped.Load()), time.Duration(now)
+}
+
+// Now returns the true time, whatever the wall clock says.
 func (c *Clock) Now() clock.Time { return clock.Time(1e18 + c.elapsed.Load()) }
 
-// Advance moves the clock on.
+// Advance lets time pass.
 func (c *Clock) Advance(d time.Duration) { c.elapsed.Add(int64(d)) }
+
+// Jump sets the wall clock forward or back.
+func (c *Clock) Jump(d time.Duration) { c.jumped.Add(int64(d)) }
 
 // Key returns a new copy of key number i.
 func Key(i int) []byte { return workload.Key(make([]byte, workload.KeyLen), i) }

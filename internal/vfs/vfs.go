@@ -6,10 +6,15 @@ import (
 	"io"
 	"io/fs"
 	"os"
+	"syscall"
 )
 
-// ErrLocked says that someone else holds a directory.
-var ErrLocked = errors.New("in use by another store")
+var (
+	// ErrLocked says that someone else holds a directory.
+	ErrLocked = errors.New("in use by another store")
+	// ErrNotRegular says that a name is a link's, a directory's or a device's.
+	ErrNotRegular = errors.New("it is not a regular file")
+)
 
 // FS is the file system calls that the module makes.
 type FS interface {
@@ -30,6 +35,8 @@ type DirLock interface {
 	io.Closer
 	// Share lets in others who ask to share it.
 	Share() error
+	// Sync makes the directory's names survive a power cut.
+	Sync() error
 }
 
 // File is an open file. Reads and writes are whole, or else return an error.
@@ -43,7 +50,41 @@ type File interface {
 	Buffered() error
 	// Punch gives a range's blocks back to the file system.
 	Punch(off, size int64) error
+	// Allocate gives a range at the file's end blocks, or where that cannot be done just extends the file.
+	Allocate(off, size int64) error
 	Truncate(size int64) error
+	Size() (int64, error)
+	// ReadCached is ReadAt if the page cache has all of p, which it reports. It never waits for the device.
+	ReadCached(p []byte, off int64) bool
+	// Sync makes what was written, through a Mapping too, survive a power cut.
+	Sync() error
+	// Map maps the start of the file. Touching a page that the file has lost is a fault.
+	Map(size int64) (Mapping, error)
+}
+
+// Mapping is a file's pages. What is stored in them outlives the process.
+type Mapping interface {
+	io.Closer
+	Bytes() []byte
+	// Shed takes the pages out of the process's RSS until they are next touched.
+	Shed()
+}
+
+// Whole repeats a read or a write that is cut short or interrupted, until all of p is done. It returns stuck if a call moves nothing.
+func Whole(call func([]byte, int64) (int, error), p []byte, off int64, stuck error) (int, error) {
+	done := 0
+	for done < len(p) {
+		n, err := call(p[done:], off+int64(done))
+		switch {
+		case err == nil && n > 0:
+			done += n
+		case err == nil:
+			return done, stuck
+		case !errors.Is(err, syscall.EINTR):
+			return done, err
+		}
+	}
+	return done, nil
 }
 
 // System is the real file system.

@@ -13,6 +13,18 @@ func (f file) Buffered() error {
 	return err
 }
 
+func (file) ReadCached([]byte, int64) bool { return false }
+
+func (f file) Allocate(off, size int64) error { return f.Truncate(off + size) }
+
+// Sync asks the drive to empty its own cache too, which fsync does not.
+func (f file) Sync() error {
+	return again(func() error {
+		_, err := unix.FcntlInt(uintptr(f), unix.F_FULLFSYNC, 0)
+		return err
+	})
+}
+
 func (f file) Punch(off, size int64) error {
 	// x/sys has no fpunchhole_t, but fstore_t begins with the same fields.
 	return unix.FcntlFstore(uintptr(f), unix.F_PUNCHHOLE, &unix.Fstore_t{Offset: off, Length: size})

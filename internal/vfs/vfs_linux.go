@@ -28,6 +28,23 @@ func (f file) Buffered() error {
 	return err
 }
 
+func (f file) ReadCached(p []byte, off int64) bool {
+	n, err := unix.Preadv2(int(f), [][]byte{p}, off, unix.RWF_NOWAIT)
+	return err == nil && n == len(p)
+}
+
+func (f file) Allocate(off, size int64) error {
+	err := again(func() error { return unix.Fallocate(int(f), 0, off, size) })
+	if errors.Is(err, errors.ErrUnsupported) {
+		return f.Truncate(off + size)
+	}
+	return err
+}
+
+func (f file) Sync() error { return again(func() error { return unix.Fsync(int(f)) }) }
+
 func (f file) Punch(off, size int64) error {
-	return unix.Fallocate(int(f), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, off, size)
+	return again(func() error {
+		return unix.Fallocate(int(f), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, off, size)
+	})
 }

@@ -7,6 +7,7 @@ import (
 	"io"
 	"io/fs"
 	"os"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -24,7 +25,15 @@ func (System) LockDir(dir string, mode fs.FileMode, share bool) (DirLock, error)
 	if share {
 		how = unix.LOCK_SH
 	}
-	if err := dirLock(fd).lock(how); err != nil {
+	// A process that has just been killed, or a Shutdown that has just run out of time, is about to let go.
+	const grace, step = 500 * time.Millisecond, 10 * time.Millisecond
+	for tries := grace / step; ; tries-- {
+		if err = dirLock(fd).lock(how); tries == 0 || !errors.Is(err, ErrLocked) {
+			break
+		}
+		time.Sleep(step)
+	}
+	if err != nil {
 		return nil, errors.Join(&os.PathError{Op: "lock", Path: dir, Err: err}, fd.Close())
 	}
 	return dirLock(fd), nil
@@ -53,6 +62,13 @@ func (d dirLock) lock(how int) error {
 
 func (d dirLock) Share() error { return d.lock(unix.LOCK_SH) }
 
+func (d dirLock) Sync() error {
+	if err := file(d).Sync(); !errors.Is(err, unix.EINVAL) { // which says that directories need none here
+		return err
+	}
+	return nil
+}
+
 // Close unlocks first: a child that is between fork and exec shares the descriptor.
 func (d dirLock) Close() error {
 	return errors.Join(unix.Flock(int(d), unix.LOCK_UN), file(d).Close())
@@ -60,6 +76,9 @@ func (d dirLock) Close() error {
 
 // Open implements FS.
 func (System) Open(path string) (File, error) {
+	if info, err := os.Lstat(path); err == nil && !info.Mode().IsRegular() {
+		return nil, &os.PathError{Op: "open", Path: path, Err: ErrNotRegular}
+	}
 	return open(path, unix.O_RDWR|unix.O_NOFOLLOW|unix.O_NONBLOCK)
 }
 
@@ -88,30 +107,33 @@ func open(path string, flags int) (file, error) {
 }
 
 func (f file) ReadAt(p []byte, off int64) (int, error) {
-	return f.transfer(unix.Pread, p, off, io.EOF)
+	return Whole(f.pread, p, off, io.EOF)
 }
 
 func (f file) WriteAt(p []byte, off int64) (int, error) {
-	return f.transfer(unix.Pwrite, p, off, io.ErrShortWrite)
+	return Whole(f.pwrite, p, off, io.ErrShortWrite)
 }
 
-// transfer repeats call until all of p is done. It returns stuck if a call moves nothing.
-func (f file) transfer(call func(int, []byte, int64) (int, error), p []byte, off int64, stuck error) (int, error) {
-	done := 0
-	for done < len(p) {
-		n, err := call(int(f), p[done:], off+int64(done))
-		switch {
-		case err == nil && n > 0:
-			done += n
-		case err == nil:
-			return done, stuck
-		case !errors.Is(err, unix.EINTR):
-			return done, err
+func (f file) pread(p []byte, off int64) (int, error)  { return unix.Pread(int(f), p, off) }
+func (f file) pwrite(p []byte, off int64) (int, error) { return unix.Pwrite(int(f), p, off) }
+
+// again repeats a call for as long as signals interrupt it.
+func again(call func() error) error {
+	for {
+		if err := call(); !errors.Is(err, unix.EINTR) {
+			return err
 		}
 	}
-	return done, nil
 }
 
-func (f file) Truncate(size int64) error { return unix.Ftruncate(int(f), size) }
+func (f file) Truncate(size int64) error {
+	return again(func() error { return unix.Ftruncate(int(f), size) })
+}
+
+func (f file) Size() (int64, error) {
+	var st unix.Stat_t
+	err := unix.Fstat(int(f), &st)
+	return st.Size, err
+}
 
 func (f file) Close() error { return unix.Close(int(f)) }

@@ -27,7 +27,7 @@ func (Heap) Allocate(int, int64) error { return errors.ErrUnsupported }
 func (Heap) MapFile(int, int) ([]byte, error) { return nil, errors.ErrUnsupported }
 
 // Boot implements Calls.
-func (Heap) Boot() uint64 { return 0 }
+func (Heap) Boot() uint64 { return System{}.Boot() }
 
 // Discard implements Calls.
 func (Heap) Discard([]byte) error { return errors.ErrUnsupported }

@@ -3,6 +3,7 @@ package vm
 import (
 	"errors"
 
+	"github.com/cespare/xxhash/v2"
 	"golang.org/x/sys/unix"
 )
 
@@ -24,7 +25,13 @@ func (System) Allocate(int, int64) error { return errors.ErrUnsupported }
 func (System) Discard(b []byte) error { return unix.Madvise(b, unix.MADV_FREE_REUSABLE) }
 
 // Boot implements Calls.
-func (System) Boot() uint64 { return 0 }
+func (System) Boot() uint64 {
+	id, err := unix.Sysctl("kern.bootsessionuuid")
+	if err != nil {
+		return 0
+	}
+	return xxhash.Sum64String(id)
+}
 
 // UseTransparent implements Calls.
 func (System) UseTransparent([]byte) error { return errors.ErrUnsupported }

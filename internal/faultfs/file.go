@@ -1,0 +1,160 @@
+package faultfs
+
+import (
+	"errors"
+	"io"
+	"math/rand/v2"
+	"path/filepath"
+	"syscall"
+
+	"github.com/swapcache/swapcache/internal/region"
+	"github.com/swapcache/swapcache/internal/vfs"
+	"github.com/swapcache/swapcache/internal/vm"
+)
+
+type file struct {
+	vfs.File
+	fs   *FS
+	path string
+}
+
+func (f *file) op(onSwapFile, onOther Op) Op {
+	if filepath.Ext(f.path) == ".swap" {
+		return onSwapFile
+	}
+	return onOther
+}
+
+// half stops on a sector where it can, as direct I/O must.
+func half(p []byte) []byte {
+	if len(p) < 2*region.PageSize {
+		return p[:min(len(p), max(len(p)/2&^511, 512))]
+	}
+	return p[:len(p)/2&^(region.PageSize-1)]
+}
+
+func flip(p []byte) { p[rand.IntN(len(p))] ^= 1 << rand.IntN(8) }
+
+// ReadAt and WriteAt put their faults under the loop that the real ones use.
+func (f *file) ReadAt(p []byte, off int64) (int, error) {
+	return vfs.Whole(func(p []byte, off int64) (n int, err error) {
+		err = f.fs.do(f.op(Read, ReadMeta), len(p), func(twist error) (err error) {
+			if errors.Is(twist, ErrShort) {
+				p = half(p)
+			}
+			if n, err = f.File.ReadAt(p, off); n > 0 && errors.Is(twist, ErrFlipped) {
+				flip(p[:n])
+			}
+			return err
+		})
+		if errors.Is(err, io.EOF) {
+			err = nil
+		}
+		return n, err
+	}, p, off, io.EOF)
+}
+
+func (f *file) WriteAt(p []byte, off int64) (int, error) {
+	return vfs.Whole(func(p []byte, off int64) (n int, err error) {
+		err = f.fs.do(f.op(Write, WriteMeta), len(p), func(twist error) (err error) {
+			n, err = f.write(p, off, twist)
+			return err
+		})
+		return n, err
+	}, p, off, io.ErrShortWrite)
+}
+
+func (f *file) write(p []byte, off int64, twist error) (int, error) {
+	switch {
+	case errors.Is(twist, ErrLost):
+		return len(p), nil
+	case errors.Is(twist, ErrFlipped):
+		p = append(region.Align(make([]byte, len(p)+region.PageSize), len(p), region.PageSize)[:0], p...)
+		flip(p)
+	case twist != nil:
+		p = half(p)
+	}
+	n, err := f.File.WriteAt(p, off)
+	if err == nil && errors.Is(twist, ErrTorn) {
+		return 0, syscall.EIO
+	}
+	return n, err
+}
+
+// ReadCached finds nothing while there is a hook, which must see every read.
+func (f *file) ReadCached(p []byte, off int64) bool {
+	return f.fs.loadHook() == nil && f.File.ReadCached(p, off)
+}
+
+func (f *file) Direct() (align int, err error) {
+	err = f.fs.do(Direct, 0, func(error) (err error) {
+		align, err = f.File.Direct()
+		return err
+	})
+	return align, err
+}
+
+func (f *file) Buffered() error {
+	return f.fs.do(Buffered, 0, func(error) error { return f.File.Buffered() })
+}
+
+func (f *file) Punch(off, size int64) error {
+	return f.fs.do(Punch, int(size), func(error) error { return f.File.Punch(off, size) })
+}
+
+func (f *file) Allocate(off, size int64) error {
+	return f.fs.do(Allocate, int(size), func(error) error { return f.File.Allocate(off, size) })
+}
+
+func (f *file) Truncate(size int64) error {
+	return f.fs.do(Truncate, 0, func(error) error { return f.File.Truncate(size) })
+}
+
+func (f *file) Size() (size int64, err error) {
+	err = f.fs.do(Size, 0, func(error) (err error) {
+		size, err = f.File.Size()
+		return err
+	})
+	return size, err
+}
+
+func (f *file) Sync() error {
+	return f.fs.do(Sync, 0, func(error) error { return f.fs.Disk.sync(f.path) })
+}
+
+func (f *file) Map(size int64) (vfs.Mapping, error) {
+	m := &mapping{fs: f.fs}
+	err := f.fs.do(Map, int(size), func(error) (err error) {
+		if m.Mapping, err = f.File.Map(size); err == nil {
+			f.fs.mu.Lock()
+			defer f.fs.mu.Unlock()
+			if f.fs.mappings == nil {
+				f.fs.mappings = map[*mapping]bool{}
+			}
+			f.fs.mappings[m] = true
+		}
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	return m, nil
+}
+
+type mapping struct {
+	vfs.Mapping
+	fs *FS
+}
+
+func (m *mapping) detach() {
+	if err := (vm.System{}).Blank(m.Bytes()); err != nil {
+		panic(err)
+	}
+}
+
+func (m *mapping) Close() error {
+	m.fs.mu.Lock()
+	defer m.fs.mu.Unlock()
+	delete(m.fs.mappings, m)
+	return m.Mapping.Close()
+}

@@ -1,0 +1,178 @@
+// Package faultfs is the real file system with faults on demand, for the tests and the demo.
+// It can also stand in for a kill of the process, or a power cut.
+package faultfs
+
+import (
+	"errors"
+	"io/fs"
+	"sync"
+	"sync/atomic"
+
+	"github.com/swapcache/swapcache/internal/vfs"
+)
+
+// Op is a kind of call.
+type Op string
+
+// The calls that a Hook sees. Read and Write are on swap files, and ReadMeta and WriteMeta on the others.
+const (
+	Read      Op = "read"
+	Write     Op = "write"
+	ReadMeta  Op = "read meta"
+	WriteMeta Op = "write meta"
+	Direct    Op = "direct"
+	Buffered  Op = "buffered"
+	Punch     Op = "punch"
+	Allocate  Op = "allocate"
+	Truncate  Op = "truncate"
+	Size      Op = "size"
+	Map       Op = "map"
+	Sync      Op = "sync"
+	Open      Op = "open"
+	Create    Op = "create"
+	Remove    Op = "remove"
+	List      Op = "list"
+)
+
+// Hook runs before a call that is to move size bytes. If it returns an error, the call fails with that.
+type Hook func(op Op, size int) error
+
+// A Hook may also return one of these. They do nothing to a call that they do not suit.
+var (
+	ErrShort   = errors.New("a read or a write moves only half")
+	ErrTorn    = errors.New("a write moves only half, and then fails with EIO")
+	ErrLost    = errors.New("a write succeeds, but never reaches the disk")
+	ErrFlipped = errors.New("a bit flips on its way to or from the disk")
+)
+
+// ErrKilled is what every call returns after Kill.
+var ErrKilled = errors.New("the process has been killed")
+
+// FS is the real file system with a Hook, except that it never really syncs. The zero value has no Hook.
+type FS struct {
+	hook atomic.Pointer[Hook]
+
+	alive  sync.RWMutex // held by calls, so that none is half done at a Kill
+	killed bool
+
+	mu       sync.Mutex // guards the rest
+	mappings map[*mapping]bool
+	// Disk, if it is not nil, is told of each sync.
+	Disk *Disk
+}
+
+// SetHook replaces the hook; nil removes it.
+func (t *FS) SetHook(hook Hook) { t.hook.Store(&hook) }
+
+// Fail makes every call of one kind fail.
+func (t *FS) Fail(failing Op, err error) {
+	t.SetHook(func(op Op, _ int) error {
+		if op == failing {
+			return err
+		}
+		return nil
+	})
+}
+
+func (t *FS) loadHook() Hook {
+	if hook := t.hook.Load(); hook != nil {
+		return *hook
+	}
+	return nil
+}
+
+// do makes a call unless it is to fail. call is given the special error that the hook returned, or nil.
+func (t *FS) do(op Op, size int, call func(twist error) error) (twist error) {
+	if hook := t.loadHook(); hook != nil && !t.Killed() {
+		twist = hook(op, size)
+	}
+	t.alive.RLock()
+	defer t.alive.RUnlock()
+	switch {
+	case t.killed:
+		return ErrKilled
+	case twist == nil, errors.Is(twist, ErrShort), errors.Is(twist, ErrTorn), errors.Is(twist, ErrLost), errors.Is(twist, ErrFlipped):
+		return call(twist)
+	}
+	return twist
+}
+
+// Kill leaves the files as a kill of the process would: no call changes them any more, and nor does a store to a mapping.
+func (t *FS) Kill() {
+	t.alive.Lock()
+	defer t.alive.Unlock()
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.killed = true
+	for m := range t.mappings {
+		m.detach()
+	}
+}
+
+// Killed reports whether Kill has been called.
+func (t *FS) Killed() bool {
+	t.alive.RLock()
+	defer t.alive.RUnlock()
+	return t.killed
+}
+
+// LockDir implements vfs.FS.
+func (t *FS) LockDir(dir string, mode fs.FileMode, share bool) (lock vfs.DirLock, err error) {
+	err = t.do(Open, 0, func(error) (err error) {
+		lock, err = vfs.System{}.LockDir(dir, mode, share)
+		return err
+	})
+	return dirLock{lock, t, dir}, err
+}
+
+type dirLock struct {
+	vfs.DirLock
+	fs  *FS
+	dir string
+}
+
+func (d dirLock) Sync() error {
+	return d.fs.do(Sync, 0, func(error) error { return d.fs.Disk.syncNames(d.dir) })
+}
+
+// List implements vfs.FS.
+func (t *FS) List(dir string) (names []string, err error) {
+	err = t.do(List, 0, func(error) (err error) {
+		names, err = vfs.System{}.List(dir)
+		return err
+	})
+	return names, err
+}
+
+// Create implements vfs.FS.
+func (t *FS) Create(path string, mode fs.FileMode) (vfs.File, error) {
+	return t.open(Create, path, func() (vfs.File, error) {
+		f, err := vfs.System{}.Create(path, mode)
+		if err == nil {
+			t.Disk.create(path)
+		}
+		return f, err
+	})
+}
+
+// Open implements vfs.FS.
+func (t *FS) Open(path string) (vfs.File, error) {
+	return t.open(Open, path, func() (vfs.File, error) { return vfs.System{}.Open(path) })
+}
+
+func (t *FS) open(op Op, path string, open func() (vfs.File, error)) (vfs.File, error) {
+	f := &file{fs: t, path: path}
+	err := t.do(op, 0, func(error) (err error) {
+		f.File, err = open()
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	return f, nil
+}
+
+// Remove implements vfs.FS.
+func (t *FS) Remove(path string) error {
+	return t.do(Remove, 0, func(error) error { return vfs.System{}.Remove(path) })
+}

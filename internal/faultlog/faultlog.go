@@ -1,0 +1,104 @@
+// Package faultlog gathers a failing disk's errors into a log line every few seconds.
+// It logs from a goroutine of its own, since its callers hold locks and a handler may do anything.
+package faultlog
+
+import (
+	"cmp"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+const (
+	gathering = 50 * time.Millisecond // lets the drops that follow a first error join its line
+	interval  = 5 * time.Second
+)
+
+// Log is safe for concurrent use. A nil Log discards everything.
+type Log struct {
+	logger  *slog.Logger
+	failing atomic.Bool
+
+	mu       sync.Mutex // guards the rest
+	pending  report
+	timer    *time.Timer // set while a report is pending
+	next     time.Time
+	emitting sync.WaitGroup
+	closed   bool
+}
+
+type report struct {
+	faults, dropped int64
+	first           error
+	recovered       bool
+}
+
+// New returns a Log that the caller must Close. A nil logger means the default one.
+func New(logger *slog.Logger) *Log { return &Log{logger: cmp.Or(logger, slog.Default())} }
+
+// Fault notes a failed call, or damage.
+func (l *Log) Fault(err error) {
+	l.note(func(r *report) {
+		if r.faults++; r.first == nil {
+			r.first = err
+		}
+	})
+}
+
+// WriteFailed is Fault, until WriteWorked.
+func (l *Log) WriteFailed(err error) {
+	l.Fault(err)
+	l.note(func(r *report) {
+		r.recovered = false
+		l.failing.Store(true)
+	})
+}
+
+// WriteWorked notes the end of a spell of failed writes, if there was one.
+func (l *Log) WriteWorked() {
+	if l != nil && l.failing.Swap(false) {
+		l.note(func(r *report) { r.recovered = true })
+	}
+}
+
+// Dropped notes an entry that a fault has cost.
+func (l *Log) Dropped() { l.note(func(r *report) { r.dropped++ }) }
+
+func (l *Log) note(change func(*report)) {
+	if l == nil {
+		return
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if change(&l.pending); l.timer == nil && !l.closed {
+		l.emitting.Add(1)
+		l.timer = time.AfterFunc(max(time.Until(l.next), gathering), l.emit)
+	}
+}
+
+func (l *Log) emit() {
+	defer l.emitting.Done()
+	l.mu.Lock()
+	r := l.pending
+	l.pending, l.timer, l.next = report{}, nil, time.Now().Add(interval)
+	l.mu.Unlock()
+	if r.faults > 0 || r.dropped > 0 {
+		l.logger.Warn("swapcache: the disk has faults", "faults", r.faults, "entries_dropped", r.dropped, "error", r.first)
+	}
+	if r.recovered {
+		l.logger.Info("swapcache: the disk takes writes again")
+	}
+}
+
+// Close logs what is pending.
+func (l *Log) Close() {
+	l.mu.Lock()
+	l.closed = true
+	stopped := l.timer != nil && l.timer.Stop()
+	l.mu.Unlock()
+	if stopped {
+		l.emit()
+	}
+	l.emitting.Wait()
+}

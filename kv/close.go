@@ -1,0 +1,162 @@
+package kv
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/swapcache/swapcache/internal/index"
+	"github.com/swapcache/swapcache/swap"
+)
+
+// Close is Shutdown with no deadline.
+func (s *Store) Close() error { return s.Shutdown(context.Background()) }
+
+// Shutdown waits for the calls in flight, saves the entries in Dir, and gives up the memory. Kept entries are saved
+// first, and then the hottest. It returns by the time that ctx ends, with ctx's error if that cut it short; what it had
+// saved by then is there for the next Open. A cache that does not fit on disk is no error. Of a shared store's
+// processes, the last one saves.
+//
+// It does not wait for references or View's callbacks, whose values are valid until they end. A second call does nothing.
+func (s *Store) Shutdown(ctx context.Context) error {
+	s.closing.Lock()
+	defer s.closing.Unlock()
+	if s.gate.Closed() {
+		return nil
+	}
+	s.keepStats()
+	s.gate.Shut()
+	if ctx.Done() == nil {
+		return s.shutDown(ctx)
+	}
+	done := make(chan error, 1)
+	go func() { done <- s.shutDown(ctx) }()
+	select {
+	case err := <-done:
+		return err
+	case <-ctx.Done():
+		return fmt.Errorf("swapcache: shut down: %w", ctx.Err())
+	}
+}
+
+func (s *Store) keepStats() {
+	last := s.stats()
+	s.last.Store(&last)
+}
+
+func (s *Store) shutDown(ctx context.Context) (err error) {
+	s.gate.Drain()
+	s.heap.Close()
+	switch {
+	case s.disk == nil || s.opts.Scratch:
+	case s.peers == nil:
+		err = s.saveAndSeal(ctx, swap.Closing)
+	case !s.disk.Stalled():
+		// What is in RAM stays there, so it must not displace what is on disk.
+		errDepart := s.peers.Depart(func() { err = s.saveAndSeal(ctx, swap.Flushing) })
+		err = errors.Join(err, errDepart)
+	}
+	if err != nil {
+		err = fmt.Errorf("swapcache: shut down: %w", err)
+	}
+	s.keepStats()
+	return errors.Join(err, s.free(func() error { return s.gate.Release(s.storage.Close) }))
+}
+
+// free ends by calling release, once nothing can touch the region.
+func (s *Store) free(release func() error) error {
+	defer s.faults.Close()
+	if s.disk == nil {
+		return release()
+	}
+	return s.disk.Close(release)
+}
+
+// early returns a context that ends when the given share of ctx's time has gone.
+func early(ctx context.Context, percent time.Duration) (context.Context, context.CancelFunc) {
+	if deadline, ok := ctx.Deadline(); ok {
+		return context.WithTimeout(ctx, time.Until(deadline)/100*percent)
+	}
+	return context.WithCancel(ctx)
+}
+
+func (s *Store) saveAndSeal(ctx context.Context, need swap.Need) error {
+	saving, cancelSaving := early(ctx, 75)
+	defer cancelSaving()
+	sealing, cancelSealing := early(ctx, 92)
+	defer cancelSealing()
+
+	kinds, errSave := s.savedKinds(), s.heap.Exclusive(s.disk.Verify)
+	if writes := s.total(sets) + s.total(promotions) + s.disk.Stats().BytesWritten; writes != s.hdr.savedAt {
+		if errSave = s.saveAll(saving, kinds, need); errSave == nil {
+			s.hdr.savedAt = s.total(sets) + s.total(promotions) + s.disk.Stats().BytesWritten
+		}
+	}
+	var indexes func() []swap.Index
+	if s.peers == nil { // a shared store mostly goes on from its region
+		indexes = func() []swap.Index { return s.indexes(kinds) }
+	}
+	errSeal := s.heap.Exclusive(func() error { return s.disk.Seal(sealing, indexes) })
+	if errSeal != nil {
+		errSeal = fmt.Errorf("what was saved would not survive a power cut: %w", errSeal)
+	}
+	return errors.Join(errSave, errSeal)
+}
+
+// saveAll tries again for the entries whose writes failed, or whose records gave way to others.
+func (s *Store) saveAll(ctx context.Context, kinds []*Kind, need swap.Need) error {
+	sv := saver{Store: s, ctx: ctx, need: need}
+	caches := slices.IndexFunc(kinds, func(k *Kind) bool { return !k.opts.Kept })
+	if caches < 0 {
+		caches = len(kinds)
+	}
+	kept, cached := s.countUnsaved(kinds[:caches]), s.countUnsaved(kinds[caches:])
+	for round := 0; round < 3 && kept+cached > 0 && !sv.stopped; round++ {
+		sv.err = nil
+		sv.save(kinds[:caches], anyRank)
+		for r := topRank; r >= 0; r-- {
+			sv.save(kinds[caches:], r)
+		}
+		kept, cached = s.countUnsaved(kinds[:caches]), s.countUnsaved(kinds[caches:])
+	}
+	if kept+cached == 0 {
+		return nil
+	}
+	why := cmp.Or(sv.err, swap.ErrNoRoom)
+	s.logger.Warn("swapcache: some entries were not saved", "dir", s.opts.Dir, "entries", kept+cached, "kept", kept, "why", why)
+	if lacksRoom(why) && (kept == 0 || s.peers != nil) {
+		return nil
+	}
+	return fmt.Errorf("%d entries were not saved, %d of them kept: %w", kept+cached, kept, why)
+}
+
+// countUnsaved is for a store that nothing is using.
+func (s *Store) countUnsaved(kinds []*Kind) (n int64) {
+	for _, k := range kinds {
+		for e := range k.index.Entries() {
+			if s.unsaved(e, anyRank) {
+				n++
+			}
+		}
+	}
+	return n
+}
+
+// indexes is too.
+func (s *Store) indexes(kinds []*Kind) (indexes []swap.Index) {
+	for _, k := range kinds {
+		indexes = append(indexes, swap.Index{
+			Owner: k.owner, Len: k.index.Len() - s.countUnsaved([]*Kind{k}),
+			Records: func(yield func(uint64, swap.Loc) bool) {
+				k.index.Slots(func(hash index.Hash, e index.Entry) bool {
+					loc, ok := s.home(e)
+					return !ok || yield(uint64(hash), loc)
+				})
+			},
+		})
+	}
+	return indexes
+}

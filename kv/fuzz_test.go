@@ -1,0 +1,34 @@
+package kv
+
+import (
+	"testing"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/swapcache/swapcache/internal/clock"
+)
+
+func FuzzEntryHead(f *testing.F) {
+	for _, expiry := range []clock.Time{clock.Never, 1} {
+		e := make(entry, 64)
+		e.setKey(0, []byte("key"))
+		e.setValue([]byte("value"), expiry)
+		f.Add([]byte(e[:e.headLen()]), 5)
+	}
+	f.Fuzz(func(t *testing.T, head []byte, valueLen int) {
+		if e := entry(head[:len(head):len(head)]); e.heads(0, valueLen) {
+			require.NoError(t, checkKey(e.key()))
+			require.Equal(t, len(head)+valueLen, e.len())
+			e.stamp() // which must stay within the head
+		}
+	})
+}
+
+func FuzzSettings(f *testing.F) {
+	f.Add(append([]byte(labelMark), make([]byte, 30)...))
+	f.Fuzz(func(t *testing.T, label []byte) {
+		if _, dir, err := readSettings(label); err == nil {
+			require.Equal(t, string(label[len(label)-len(dir):]), dir)
+		}
+	})
+}

@@ -1,0 +1,195 @@
+package kv
+
+import (
+	"bytes"
+	"cmp"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/swapcache/swapcache/internal/clock"
+	"github.com/swapcache/swapcache/internal/index"
+	"github.com/swapcache/swapcache/swap"
+)
+
+// restore takes back the kinds and entries that Dir holds, and says so in the log.
+func (s *Store) restore() error {
+	var found swap.Recovery
+	if s.disk != nil && !s.opts.Scratch {
+		var err error
+		if found, err = s.disk.Restore(&restorer{Store: s}); err != nil {
+			return fmt.Errorf("swapcache: Options.Dir: %w", err)
+		}
+		s.recharge()
+	}
+	if found.Origin == swap.Empty && s.storage.Remade() {
+		found.Origin, found.Notes = swap.Unproven, append(found.Notes, errors.New("the shared file is from before the machine last started"))
+	}
+	s.hdr.counters[0][lostToFault].Add(found.Lost)
+	s.hdr.counters[0][diskFull].Add(found.NoRoom)
+	start := StartStats{
+		After: Ending(found.Origin), Entries: s.pool.Len(), Scanned: found.Scanned, Took: time.Since(s.since),
+		Dropped: s.total(lostToFault) + s.total(diskFull) + s.total(indexFull),
+	}
+	s.hdr.start = start
+
+	log, message := s.logger.Debug, "swapcache: opened"
+	switch {
+	case start.After == Unproven:
+		log, message = s.logger.Warn, "swapcache: starting empty, since no saved entry can be proved current"
+	case start.Dropped > 0 || len(found.Notes) > 0:
+		log, message = s.logger.Warn, "swapcache: opened, with losses"
+	case start.After == Killed:
+		log, message = s.logger.Info, "swapcache: recovered after a kill"
+	}
+	args := []any{"dir", s.opts.Dir, "after", start.After, "entries", start.Entries, "dropped", start.Dropped, "took", start.Took}
+	if why := errors.Join(found.Notes...); why != nil {
+		args = append(args, "why", why)
+	}
+	log(message, args...)
+	return nil
+}
+
+// restorer is the Store as the swap directory sees it at the start.
+type restorer struct {
+	*Store
+	squeezing sync.Mutex
+	squeezed  bool // to no avail
+}
+
+func (r *restorer) Adopt(owner swap.Owner, terms swap.Terms, name []byte) error {
+	_, err := r.buildKind(owner, string(name), KindOptions{Kept: terms.Kept, DiskQuota: terms.Quota}, false, func() error { return nil })
+	if err != nil {
+		return fmt.Errorf("kind %.100q: %w", name, err)
+	}
+	return nil
+}
+
+func (r *restorer) Expect(owner swap.Owner, records int64) bool {
+	return r.kindOf(owner).index.Presize(records)
+}
+
+func (r *restorer) Identify(owner swap.Owner, head []byte, bodyLen int) (uint64, clock.Time, bool) {
+	if e := entry(head); e.heads(owner, bodyLen) {
+		return uint64(r.hash(e.key())), e.expiry(), true
+	}
+	return 0, 0, false
+}
+
+func (r *restorer) Load(owner swap.Owner, records []swap.Saved) (err error) {
+	k := r.kindOf(owner)
+	loader := k.index.Loader()
+	defer loader.Close()
+	for i := range records {
+		saved := &records[i]
+		if saved.Held = loader.Put(index.Hash(saved.Key), index.OnDisk(saved.Loc)); !saved.Held {
+			if saved.Held, err = r.restore(k, saved); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+func (r *restorer) Restore(owner swap.Owner, records []swap.Saved) (err error) {
+	const ahead = 8
+	k := r.kindOf(owner)
+	for i := range records {
+		if i+ahead < len(records) {
+			k.index.Prefetch(index.Hash(records[i+ahead].Key))
+		}
+		if records[i].Held, err = r.restore(k, &records[i]); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (r *restorer) Records(yield func(swap.Owner, swap.Loc) bool) { r.liveRecords(yield) }
+
+// restore gives a record a slot, unless its key has one already or there is no room.
+func (r *restorer) restore(k *Kind, saved *swap.Saved) (held bool, err error) {
+	s, q := k.store, k.search(index.Hash(saved.Key))
+	var key []byte
+	for mayGrow, maySqueeze := true, true; ; {
+		if key == nil {
+			switch same, others := q.lockFor(saved.Loc); {
+			case same:
+				q.unlock()
+				return true, nil
+			case others: // a kill can leave both a record and its copy marked
+				q.unlock()
+				if key, err = k.keyOf(saved.Loc); key == nil {
+					return false, err
+				}
+				continue
+			}
+		} else if _, found := q.find(key); found || q.blocked != nil {
+			q.unlock()
+			return false, q.blocked
+		}
+		if mayGrow && q.cursor.Full() && q.cursor.WantsResize() {
+			q.unlock()
+			mayGrow = k.index.Resize(q.hash, true)
+			continue
+		}
+		if !q.cursor.Brimming() {
+			q.cursor.Insert(index.OnDisk(saved.Loc))
+			q.unlockAndResize()
+			return true, nil
+		}
+		if maySqueeze {
+			q.unlock()
+			mayGrow, maySqueeze = true, r.squeeze()
+			continue
+		}
+		if k.opts.Kept {
+			q.unlock()
+			return false, fmt.Errorf("kind %.100q: %w: the index cannot hold the entries that were saved; open it with more Memory", k.name, ErrFull)
+		}
+		age := func(e index.Entry) uint64 { return s.disk.Age(e.Loc()) }
+		if q.cursor.Worst(age); age(q.cursor.Entry()) <= s.disk.Age(saved.Loc) {
+			q.unlock()
+			k.count(indexFull)
+			return false, nil
+		}
+		k.remove(&q.cursor, indexFull)
+		q.unlock()
+	}
+}
+
+// squeeze evens the index out, since its tablets have not grown in the order in which they first did.
+func (r *restorer) squeeze() bool {
+	r.squeezing.Lock()
+	defer r.squeezing.Unlock()
+	r.squeezed = r.squeezed || !r.pool.Squeeze()
+	return !r.squeezed
+}
+
+// lockFor locks the stripe, and reports whether one of the hash's slots has the record, or else whether there are any.
+func (q *search) lockFor(loc swap.Loc) (same, others bool) {
+	q.lock()
+	for e, ok := q.cursor.Next(); ok; e, ok = q.cursor.Next() {
+		if others = true; e.Loc() == loc {
+			return true, false
+		}
+	}
+	return false, others
+}
+
+// keyOf reads the key of a record that has no slot. It returns nil for one that is as good as lost.
+func (k *Kind) keyOf(loc swap.Loc) ([]byte, error) {
+	r := swap.Reader{Timed: true}
+	defer r.Close()
+	head, err := r.Open(k.store.disk, k.owner, k.store.disk.Ticket(loc), 0)
+	switch {
+	case err == nil && entry(head).heads(k.owner, r.BodyLen()):
+		return bytes.Clone(entry(head).key()), nil
+	case errors.Is(err, swap.ErrUnavailable), k.opts.Kept && err != nil && !errors.Is(err, swap.ErrChecksum):
+		return nil, err
+	}
+	k.store.disk.Failed(cmp.Or(err, swap.ErrChecksum))
+	k.count(lostToFault)
+	return nil, nil
+}

@@ -1,0 +1,203 @@
+package kv
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"syscall"
+	"time"
+
+	"github.com/swapcache/swapcache/blockstack"
+	"github.com/swapcache/swapcache/internal/crash"
+	"github.com/swapcache/swapcache/internal/index"
+	"github.com/swapcache/swapcache/memalloc"
+	"github.com/swapcache/swapcache/swap"
+)
+
+// Flush makes every write that has returned survive a kill of the process, though not a power cut. The entries
+// stay in RAM too. It evicts nothing: if the disk lacks room it saves what fits, and returns ErrFull.
+// It leaves out the kinds that are InRAM. In a shared store there is nothing to do.
+func (s *Store) Flush() error {
+	return s.call(func() error {
+		switch {
+		case s.peers != nil:
+			return nil
+		case s.disk == nil || s.opts.Scratch:
+			return fmt.Errorf("swapcache: flush: %w: that takes Options.Dir, without Scratch", errors.ErrUnsupported)
+		}
+		s.root.Lock()
+		kinds := s.savedKinds()
+		s.root.Unlock()
+		sv := saver{Store: s, ctx: context.Background(), need: swap.Flushing}
+		err := s.heap.Exclusive(s.disk.Verify)
+		if err == nil {
+			sv.save(kinds, anyRank)
+			err = sv.err
+		}
+		switch {
+		case lacksRoom(err):
+			return fmt.Errorf("swapcache: flush: %w: %w", ErrFull, err)
+		case err != nil:
+			return fmt.Errorf("swapcache: flush: %w", err)
+		case !s.disk.Marking():
+			return errors.New("swapcache: flush: the file that marks the current records has failed; try again")
+		}
+		return nil
+	})
+}
+
+func lacksRoom(err error) bool {
+	return errors.Is(err, swap.ErrNoRoom) || errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) || errors.Is(err, syscall.EFBIG)
+}
+
+// savedKinds returns those that have files, the kept ones first. The root table must not change meanwhile.
+func (s *Store) savedKinds() (kinds []*Kind) {
+	kept := 0
+	for k := range s.allKinds {
+		if k.swaps && k.opts.Kept {
+			kinds, kept = slices.Insert(kinds, kept, k), kept+1
+		} else if k.swaps {
+			kinds = append(kinds, k)
+		}
+	}
+	return kinds
+}
+
+// rank orders entries in RAM by how much they are missed: by heat, and then by whether they have ever been read.
+type rank int
+
+const (
+	anyRank rank = -1
+	topRank      = rank(memalloc.MaxHeat) + 1
+)
+
+// unsaved reports whether an entry has the rank, and has no record. Its stripe must be locked.
+func (s *Store) unsaved(e index.Entry, r rank) bool {
+	switch {
+	case e.OnDisk(), r != anyRank && rank(e.Heat()) != max(r-1, 0), !s.blocks.Tagged(e.Ref()).Is(blockstack.Dirty):
+		return false
+	case r == 0, r == 1:
+		return (s.heap.AreaOf(e.Ref()) == memalloc.Probation) == (r == 0)
+	}
+	return true
+}
+
+// saver writes dirty entries to disk, and leaves them in RAM, clean.
+type saver struct {
+	*Store
+	ctx  context.Context
+	need swap.Need
+
+	err     error         // the first, or else the one that has ended the saving
+	stopped bool          // no more writes are worth trying
+	slowest time.Duration // of the writes
+	records []swap.Record
+	pinned  []blockstack.Ref
+}
+
+// maxSaved is the most entries in one write.
+const maxSaved = 2048
+
+// save goes by the index, where an entry keeps its place however its block moves.
+func (sv *saver) save(kinds []*Kind, r rank) {
+	var hashes []index.Hash
+	for _, k := range kinds {
+		for pos := index.Position(0); pos < index.End && !sv.stopped; {
+			hashes, pos = k.index.Hashes(hashes, pos, func(e index.Entry) bool { return sv.unsaved(e, r) })
+			if len(hashes) < maxSaved && pos < index.End {
+				continue
+			}
+			slices.Sort(hashes)
+			for rest := slices.Compact(hashes); len(rest) > 0 && sv.hasTime(); {
+				sv.note(sv.heap.Exclusive(func() error {
+					rest = sv.gather(k, rest, r)
+					return sv.write(k)
+				}))
+			}
+			hashes = hashes[:0]
+		}
+	}
+}
+
+func (sv *saver) note(err error) {
+	if errors.Is(err, swap.ErrUnavailable) {
+		sv.err, sv.stopped = err, true
+	} else if lacksRoom(sv.err) {
+		sv.err = cmp.Or(err, sv.err)
+	} else {
+		sv.err = cmp.Or(sv.err, err)
+	}
+}
+
+// hasTime reports whether another write would end before the context does.
+func (sv *saver) hasTime() bool {
+	err := sv.ctx.Err()
+	if deadline, ok := sv.ctx.Deadline(); ok && err == nil && time.Until(deadline) < sv.slowest {
+		err = context.DeadlineExceeded
+	}
+	if err != nil {
+		sv.err, sv.stopped = err, true
+	}
+	return !sv.stopped
+}
+
+// gather pins a batch of entries, which keeps them from being overwritten in place. It returns the hashes that are left.
+func (sv *saver) gather(k *Kind, hashes []index.Hash, r rank) []index.Hash {
+	sv.records, sv.pinned = sv.records[:0], sv.pinned[:0]
+	var c index.Cursor
+	for size, batch := 0, sv.disk.BatchSizeOf(k.owner); len(hashes) > 0 && size < batch && len(sv.records) < maxSaved; hashes = hashes[1:] {
+		c.Lock(k.index, hashes[0])
+		others := size
+		for slot, ok := c.Next(); ok && !k.dropped(); slot, ok = c.Next() {
+			if !sv.unsaved(slot, r) {
+				continue
+			}
+			switch e := sv.entry(slot.Ref()); {
+			case k.dropIfExpired(&c, e.expiry()):
+			case e.len() >= batch && others > 0 && size == others: // it may be too large for the disk, and must not take others with it
+				c.Unlock()
+				return hashes
+			case sv.need == swap.Flushing && sv.heap.AreaOf(slot.Ref()) == memalloc.Kept: // the room on disk is promised to others
+				sv.note(swap.ErrNoRoom)
+			case sv.blocks.Pin(slot.Ref()):
+				sv.pinned, size = append(sv.pinned, slot.Ref()), size+e.len()
+				sv.records = append(sv.records, swap.Record{Data: e[:e.len()], HeadLen: e.headLen(), Expiry: e.expiry()})
+			}
+		}
+		c.Unlock()
+	}
+	return hashes
+}
+
+func (sv *saver) write(k *Kind) error {
+	if len(sv.records) == 0 {
+		return nil
+	}
+	began := time.Now()
+	err := sv.disk.Write(k.owner, sv.records, sv.need)
+	sv.slowest = max(sv.slowest, time.Since(began))
+	crash.Saving.Pass()
+	for i, ref := range sv.pinned {
+		if err == nil {
+			sv.settle(ref, sv.records[i].Loc)
+		}
+		sv.heap.Unpin(ref)
+	}
+	return err
+}
+
+// settle makes a record the home of a block, if that is still an entry's.
+func (sv *saver) settle(ref blockstack.Ref, loc swap.Loc) {
+	var c index.Cursor
+	_, _, ok := tenant{sv.Store}.lockBlock(&c, ref)
+	defer c.Unlock()
+	if !ok || !sv.unsaved(c.Entry(), anyRank) {
+		sv.disk.Free(loc)
+		return
+	}
+	sv.entry(ref).setHome(loc)
+	sv.blocks.MarkClean(ref)
+	sv.disk.Mark(loc)
+}

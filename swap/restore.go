@@ -1,0 +1,233 @@
+package swap
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"slices"
+
+	"github.com/swapcache/swapcache/internal/clock"
+	"github.com/swapcache/swapcache/internal/region"
+)
+
+// Origin says how the last store in a directory ended.
+type Origin uint8
+
+// The origins.
+const (
+	Empty    Origin = iota // there was none, or it saved nothing
+	Closed                 // it was sealed
+	Killed                 // it was not, but its marks hold
+	Unproven               // none of its records can be proved current, so they have been dropped
+)
+
+// Recovery is what Restore found.
+type Recovery struct {
+	Origin  Origin
+	Scanned bool    // the records were read, for want of a saved index
+	Lost    int64   // records that were marked, but are damaged
+	NoRoom  int64   // records that did not fit in the Size
+	Notes   []error // what else was wrong
+}
+
+// Saved is a record that is current.
+type Saved struct {
+	Key  uint64 // as in Keeper. A saved index keeps its top 32 bits and its low 8
+	Loc  Loc
+	Held bool // set by Restorer.Restore
+}
+
+// Restorer is a Keeper that can take back what an earlier one held.
+type Restorer interface {
+	// Adopt comes first for each owner, with what was given to Create and its Keeper's label.
+	Adopt(owner Owner, terms Terms, label []byte) error
+	// Expect says how many records an owner has, and reports whether all are sure to fit.
+	Expect(owner Owner, records int64) bool
+	// Identify is Holds for a record that is not held yet. It fails for a head that the Keeper cannot have made.
+	Identify(owner Owner, head []byte, bodyLen int) (key uint64, expiry clock.Time, ok bool)
+	// Restore holds the records that there is room for, but no key twice. It is called from several goroutines.
+	Restore(owner Owner, records []Saved) error
+	// Load is Restore for keys that are known to differ, on one goroutine.
+	Load(owner Owner, records []Saved) error
+	// Records yields all that is held.
+	Records(yield func(Owner, Loc) bool)
+}
+
+// Restore takes over what the last store in the directory left. With Options.Persist and a Fresh Storage, it must be the
+// first call. After an error the Store is only good for Close, and the directory has lost nothing that was intact.
+func (s *Store) Restore(r Restorer) (Recovery, error) {
+	if err := s.restore(r); err != nil {
+		return Recovery{}, fmt.Errorf("swap: %w", err)
+	}
+	recovery := s.plan.Recovery
+	s.plan = nil
+	return recovery, nil
+}
+
+func (s *Store) restore(r Restorer) (err error) {
+	p, m := s.plan, &s.marks
+	if err := s.removeDurably(p.garbage...); err != nil {
+		return err
+	}
+	if p.adopted != nil {
+		err = s.adopt(p.adopted, r)
+	} else if m.file, err = s.createMarks(s.fs, marked); err == nil {
+		m.size = headerSize
+		err = m.start(s.geometry)
+	}
+	if err == nil && len(p.migrating) > 0 {
+		err = s.migrate(p.migrating, r)
+	}
+	if err != nil {
+		return err
+	} else if !m.on.Load() {
+		return errMarksFault
+	}
+	if s.shared != "" {
+		defer m.close()
+		s.hdr.marksCurrent.Store(true)
+		return s.writeManifest(m.file, unmarked, 0)
+	}
+	return nil
+}
+
+// removeDurably keeps a power cut from bringing the files back, by which time their records could be out of date.
+func (s *Store) removeDurably(paths ...string) error {
+	if len(paths) == 0 {
+		return nil
+	}
+	if err := removeAll(s.rawFS, paths...); err != nil {
+		return err
+	}
+	if err := s.dirLock.Sync(); err != nil {
+		return fmt.Errorf("sync %s: %w", s.opts.Dir, err)
+	}
+	return nil
+}
+
+// openSet makes s the store of a set's files.
+func (s *Store) openSet(set *fileSet) (err error) {
+	if s.marks.file, err = s.fs.Open(s.marksPath()); err != nil {
+		return err
+	}
+	_ = s.marks.file.Buffered() // only to stop read-ahead
+	for owner, saved := range set.owners {
+		s.accounts[owner].terms = Terms{Quota: saved.Quota, Kept: saved.Kept}
+		s.accounts[owner].life.Store(1)
+	}
+	if err := s.loadRows(s.marks.file, set); err != nil {
+		return fmt.Errorf("%s: %w", s.marksPath(), err)
+	}
+	return nil
+}
+
+// byKept returns a set's owners, those whose records are kept first.
+func (set *fileSet) byKept() []Owner {
+	rank := func(owner Owner) Owner {
+		if set.owners[owner].Kept {
+			return owner
+		}
+		return owner + MaxOwners
+	}
+	return slices.SortedFunc(maps.Keys(set.owners), func(a, b Owner) int { return cmp.Compare(rank(a), rank(b)) })
+}
+
+func (s *Store) adopt(set *fileSet, r Restorer) error {
+	s.hdr.gen.Store(0)
+	if err := s.openSet(set); err != nil {
+		return err
+	}
+	// Past any generation whose row has been lost, or its records would pass again.
+	s.hdr.gen.Store(cmp.Or(s.hdr.gen.Load(), rand.Uint64()>>2) + 1<<32 + rand.Uint64N(1<<36))
+	m := &s.marks
+	m.size = set.marksSize
+	err := m.start(s.geometry)
+	if err == nil { // it may have been cut short
+		err = s.growMarks(s.geometry.sizeFor(int64(s.opened())))
+	}
+	if err != nil {
+		return fmt.Errorf("%s: %w", s.marksPath(), err)
+	}
+	for _, owner := range set.byKept() {
+		if err := r.Adopt(owner, s.accounts[owner].terms, set.owners[owner].label); err != nil {
+			return err
+		}
+	}
+	if err := s.reindex(set, r); err != nil {
+		return err
+	}
+	s.rebuild(r.Records)
+	if err := errors.Join(s.saveAllRows(), s.dropUnusedBlocks()); err != nil {
+		return err
+	}
+	// A seal must be broken for good before any record can go out of date.
+	if err = s.writeManifest(m.file, marked, 0); err == nil && set.manifest.Trust == sealed {
+		err = m.file.Sync()
+	}
+	if err != nil {
+		return fmt.Errorf("write %s: %w", s.marksPath(), err)
+	}
+	return removeAll(s.fs, s.indexPath())
+}
+
+// reindex gives the Restorer every record that is current.
+func (s *Store) reindex(set *fileSet, r Restorer) error {
+	if m := set.manifest; m.Trust == sealed && set.index != nil && set.index.Seal == m.Seal && len(s.plan.migrating) == 0 {
+		switch err := s.loadIndex(set, r); {
+		case err == nil:
+			return nil
+		case errors.Is(err, errBadIndex):
+			s.plan.Notes = append(s.plan.Notes, err)
+		case !errors.Is(err, errIndexTooLarge):
+			return err
+		}
+	}
+	s.plan.Scanned = true
+	return s.rescan(r)
+}
+
+// dropUnusedBlocks makes the files' blocks what the table says, since the rows do not tell which ones the free segments had.
+func (s *Store) dropUnusedBlocks() error {
+	for i := range s.accounts {
+		if s.accounts[i].life.Load() != 0 {
+			if err := s.file(Owner(i)).dropUnusedBlocks(); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+func (f file) dropUnusedBlocks() error {
+	s, end := f.store, position(0)
+	for id := range s.opened() {
+		g := &s.segments[id]
+		if g.live.Load() == 0 || g.owner != f.owner {
+			continue
+		}
+		g.blocksOf = f.owner
+		s.setBlocks(g, g.cut, region.RoundUp(g.written, page))
+		if from := s.start(id) + position(g.cut); from > end {
+			if err := f.punch(end, int64(from-end)); errors.Is(err, errors.ErrUnsupported) {
+				f.countBlocks(end, from)
+			} else if err != nil {
+				return err
+			}
+		}
+		end = s.start(id) + position(g.blocks)
+	}
+	return f.truncate(end)
+}
+
+// countBlocks counts a gap that cannot be punched as the file's, where it is not another's.
+func (f file) countBlocks(from, to position) {
+	s := f.store
+	for id, _ := s.split(from); s.start(id+1) <= to; id++ {
+		if g := &s.segments[id]; g.live.Load() == 0 && g.allocated() == 0 && s.hdr.blocks.Load()+s.segmentSize() <= s.budget() {
+			g.blocksOf = f.owner
+			s.setBlocks(g, 0, s.segmentSize())
+		}
+	}
+}

@@ -1,0 +1,132 @@
+package swap
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"time"
+
+	"github.com/swapcache/swapcache/internal/crash"
+	"github.com/swapcache/swapcache/internal/vfs"
+)
+
+// Verify replaces the files that have been deleted or cut short behind the store's back, so that what
+// is written next can be found again. The Keeper loses the records of a deleted one. It is for the writer.
+func (s *Store) Verify() error {
+	s.hdr.cramped.Store(false)
+	for owner := range Owner(len(s.accounts)) {
+		if s.accounts[owner].life.Load() != 0 {
+			if err := s.file(owner).verify(); err != nil {
+				return err
+			}
+		}
+	}
+	intact, err := s.marksIntact()
+	if err != nil {
+		return s.writeError(s.marksPath(), err)
+	}
+	if !intact {
+		s.hdr.marksCurrent.Store(false)
+	}
+	if s.running() == marked && !(intact && s.marks.on.Load()) {
+		return s.remark()
+	}
+	return nil
+}
+
+// Marking reports whether the records that are marked now would survive a kill.
+func (s *Store) Marking() bool { return s.marks.on.Load() }
+
+// Seal makes the records that the Keeper holds survive a power cut. None may change afterwards, except in a shared store once another
+// process has opened it. It saves what indexes returns if that is not nil; failing to is no error. It is for the writer.
+func (s *Store) Seal(ctx context.Context, indexes func() []Index) (err error) {
+	m := &s.marks
+	switch {
+	case s.hdr.sealed:
+		return nil
+	case s.hdr.marksCurrent.Load() && m.file == nil:
+		m.file, err = s.fs.Open(s.marksPath())
+	case !m.on.Load():
+		err = s.remark()
+	}
+	if err != nil {
+		return err
+	}
+	seal := rand.Uint64()
+	if indexes != nil {
+		if err := s.saveIndexOf(ctx, indexes, seal); err != nil && !errors.Is(err, ErrNoRoom) && ctx.Err() == nil {
+			s.faults.Fault(fmt.Errorf("swap: save %s: %w", s.indexPath(), err))
+		}
+	}
+	if err := s.syncAll(ctx); err != nil {
+		return fmt.Errorf("swap: %w", err)
+	} else if !m.on.Load() && !s.hdr.marksCurrent.Load() {
+		return fmt.Errorf("swap: %s: %w", s.marksPath(), errMarksFault)
+	}
+	s.hdr.sealed = true
+	s.hdr.marksCurrent.Store(s.shared != "")
+	crash.Synced.Pass()
+	if err = s.writeManifest(m.file, sealed, seal); err == nil {
+		err = s.sync(ctx, m.file)
+	}
+	return s.writeError(s.marksPath(), err)
+}
+
+// saveIndexOf lists the records again after making room for them, which can move or evict some.
+func (s *Store) saveIndexOf(ctx context.Context, indexes func() []Index, seal uint64) error {
+	size, _ := indexSize(indexes())
+	if err := s.setAside(size + page); err != nil {
+		return err
+	}
+	return s.saveIndex(ctx, indexes(), seal)
+}
+
+func (s *Store) syncAll(ctx context.Context) error {
+	if s.Stalled() {
+		return errStalled
+	}
+	for owner := range Owner(len(s.accounts)) {
+		if s.accounts[owner].life.Load() == 0 {
+			continue
+		}
+		h, err := s.file(owner).open()
+		if err == nil {
+			err = s.await(ctx, func() error { defer h.done(); return h.Sync() })
+		}
+		if err != nil {
+			return fmt.Errorf("sync %s: %w", s.path(owner), err)
+		}
+	}
+	if err := s.sync(ctx, s.marks.file); err != nil {
+		if ctx.Err() == nil && !errors.Is(err, ErrUnavailable) { // the page cache may now forget some of the marks
+			s.marks.mu.Lock()
+			defer s.marks.mu.Unlock()
+			s.disown(err)
+		}
+		return fmt.Errorf("sync %s: %w", s.marksPath(), err)
+	}
+	if err := s.await(ctx, s.dirLock.Sync); err != nil {
+		return fmt.Errorf("sync %s: %w", s.opts.Dir, err)
+	}
+	return nil
+}
+
+func (s *Store) sync(ctx context.Context, f vfs.File) error { return s.await(ctx, f.Sync) }
+
+// syncLimit is how many times as long as other calls a sync may take. It can have gigabytes to write.
+const syncLimit = 30
+
+// await stops waiting for a sync when ctx ends. One that goes on behind does no harm, whatever file it ends up on.
+func (s *Store) await(ctx context.Context, sync func() error) error {
+	done := make(chan error, 1)
+	go func() { done <- sync() }()
+	select {
+	case err := <-done:
+		return err
+	case <-ctx.Done():
+		return ctx.Err()
+	case <-time.After(syncLimit * s.watchdog.Limit):
+		return errStalled
+	}
+}
