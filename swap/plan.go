@@ -3,6 +3,7 @@ package swap
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 	"math/rand/v2"
 	"slices"
 
@@ -77,7 +78,10 @@ func (s *Store) consider(set *fileSet) error {
 		p.garbage = append(p.garbage, set.ours...)
 		return nil
 	}
-	if doubt := s.doubt(set); doubt != nil {
+	doubt, err := s.doubt(set)
+	if err != nil {
+		return err
+	} else if doubt != nil {
 		// Files with no records are what a kill leaves as a store is made, and those of a set that has moved are spent.
 		if len(set.owners) > 0 && len(p.migrating) == 0 {
 			p.Origin, p.Notes = Unproven, append(p.Notes, doubt)
@@ -106,23 +110,27 @@ func (s *Store) consider(set *fileSet) error {
 }
 
 // doubt returns why a set's marks are no proof, if they are not.
-func (s *Store) doubt(set *fileSet) error {
+func (s *Store) doubt(set *fileSet) (doubt, err error) {
 	switch m := set.manifest; {
 	case m == nil:
-		return errors.New("the file that says which records are current is missing or damaged")
+		return errors.New("the file that says which records are current is missing or damaged"), nil
 	case m.Trust == sealed:
-		return nil
+		return nil, nil
 	case m.Trust != marked:
-		return errors.New("the shared file has gone, and its last process did not close it")
+		return errors.New("the shared file has gone, and its last process did not close it"), nil
 	case m.Boot != s.boot || s.boot == 0:
-		return errors.New("the machine has restarted since the store was last open, and it was not closed")
+		return errors.New("the machine has restarted since the store was last open, and it was not closed"), nil
 	}
-	// The marks were left to the page cache, which forgets what it fails to write back. A sync tells.
 	f, err := s.rawFS.Open(set.ours[0])
-	if err == nil {
-		err = errors.Join(f.Sync(), f.Close())
+	if err != nil {
+		return nil, err
 	}
-	return err
+	defer f.Close()
+	// The marks were left to the page cache, which forgets what it fails to write back. A sync tells.
+	if doubt = f.Sync(); doubt != nil {
+		doubt = &fs.PathError{Op: "sync", Path: set.ours[0], Err: doubt}
+	}
+	return doubt, nil
 }
 
 // suits returns how many segments a set has, or -1 if it cannot stay as it is with these options.

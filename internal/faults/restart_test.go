@@ -27,7 +27,7 @@ func (r *rig) populate() {
 	r.t.Helper()
 	r.fill(cache, 0, 3000, 2000)
 	r.fill(kept, 0, 1000, 1000)
-	r.fill(quota, 0, 200, 3000)
+	r.fill(quota, 0, 200, 2000)
 	r.fill(cache, 3000, 6000, 0)
 	r.fill(cache, 6000, 6004, 700*KiB)
 	for i := 0; i < 3000; i += 5 {

@@ -41,7 +41,7 @@ const (
 	quota = "quota"
 )
 
-var kindOptions = map[string]kv.KindOptions{kept: {Kept: true}, quota: {DiskQuota: 2 * MiB}}
+var kindOptions = map[string]kv.KindOptions{kept: {Kept: true}, quota: {DiskQuota: MiB}}
 
 var small = kv.Options{Memory: 4 * MiB, Disk: 32 * MiB, BufferedIO: true}
 

@@ -56,18 +56,23 @@ func (r *rig) tryReopen() {
 func (r *rig) fixedWorkload() {
 	write := func(from, to, step int) {
 		for i := from; i < to; i += step {
-			_ = r.set(address{[]string{cache, kept}[i%8/7], i}, 110*KiB, 0)
+			_ = r.set(address{[]string{cache, kept}[i%8/7], i}, 30*KiB, 0)
 			r.revive()
 		}
 	}
 	r.revive()
-	write(0, 32, 1)
-	for i := range 9 { // round the quota
-		_ = r.set(address{quota, min(i, 1)}, 200*KiB, 0)
+	if ballast, err := r.store.CreateKind("ballast", kv.KindOptions{Kept: true, InRAM: true}); err == nil { // so that less data makes it swap
+		for i := 0; ballast.Set(testkit.Key(i), make([]byte, 30*KiB)) == nil; {
+			i++
+		}
+	}
+	write(0, 40, 1)
+	for i := range 8 { // round the quota
+		_ = r.set(address{quota, min(i, 1)}, 110*KiB, 0)
 		r.tryFlush()
 		r.revive()
 	}
-	write(0, 32, 5)
+	write(0, 40, 5)
 	_ = r.delete(address{kept, 7})
 	r.tryReopen()
 	write(1, 12, 5)
