@@ -52,7 +52,7 @@ func replaceRates(start func() replacer) (figures []figure) {
 		done.Wait()
 		figures = append(figures, figure{fmt.Sprint(goroutines, " at once"), float64(total.Load()) / time.Since(began).Seconds() / 1e6, higher})
 	}
-	return figures
+	return append(figures, figure{"gain from 1 to 16 (×)", figures[len(figures)-1].Value / figures[0].Value, forInformation})
 }
 
 func firstBlocks(a *memalloc.Allocator) []memalloc.Block {

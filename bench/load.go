@@ -3,8 +3,8 @@ package main
 import (
 	"encoding/binary"
 	"fmt"
-	"math/rand/v2"
 	"runtime"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -15,95 +15,132 @@ import (
 // dataset is keys 0 to keys-1 in a store. Each value is random bytes that start with its key's number.
 type dataset struct {
 	store           store
-	keys, valueSize int
+	keys, valueSize int // valueSize may be mixedSizes
 }
 
 // client is one goroutine's buffers.
 type client struct {
 	dataset
 	key, value, got []byte
+	sizes           *sizeTable // nil if all values have one size
 }
 
 func (d dataset) client() *client {
+	c, largest := &client{dataset: d}, d.valueSize
+	if d.valueSize == mixedSizes {
+		c.sizes = productionSizes()
+		largest = int(slices.Max(c.sizes[:]))
+	}
 	// Each buffer gets cache lines to itself.
 	buffer := func(n int) []byte { return make([]byte, n, n+256) }
-	return &client{d, buffer(workload.KeyLen), workload.Fill(buffer(d.valueSize), 1), buffer(d.valueSize)}
+	c.key, c.value, c.got = buffer(workload.KeyLen), workload.Fill(buffer(largest), 1), buffer(largest)
+	return c
+}
+
+func (c *client) size(i int) int {
+	if c.sizes == nil {
+		return c.valueSize
+	}
+	return c.sizes.of(i)
 }
 
 func (c *client) set(i int) {
 	binary.LittleEndian.PutUint64(c.value, uint64(i))
-	c.store.set(workload.Key(c.key, i), c.value)
+	c.store.set(workload.Key(c.key, i), c.value[:c.size(i)])
 }
 
 func (c *client) get(i int) bool {
 	got, ok := c.store.get(c.got[:0], workload.Key(c.key, i))
-	if ok && (len(got) != c.valueSize || binary.LittleEndian.Uint64(got) != uint64(i)) {
+	if ok && (len(got) != c.size(i) || binary.LittleEndian.Uint64(got) != uint64(i)) {
 		panic(fmt.Sprintf("key %d has the wrong value", i))
 	}
 	return ok
 }
 
-// fill sets every key once from two goroutines, and returns the sets per second.
-func (d dataset) fill() float64 {
-	const goroutines = 2
+// each shares the numbers below n between two goroutines, and returns how many a second they get through.
+func (d dataset) each(n int, step func(c *client, i int)) float64 {
+	clients := []*client{d.client(), d.client()}
 	start := time.Now()
 	var wg sync.WaitGroup
-	for g := range goroutines {
+	for g, c := range clients {
 		wg.Go(func() {
-			c := d.client()
-			for i := g; i < d.keys; i += goroutines {
-				c.set(i)
+			for i := g; i < n; i += len(clients) {
+				step(c, i)
 			}
 		})
 	}
 	wg.Wait()
 	d.store.settle()
-	return float64(d.keys) / time.Since(start).Seconds()
+	return float64(n) / time.Since(start).Seconds()
 }
+
+// fill sets every key once, and returns the sets per second.
+func (d dataset) fill() float64 { return d.each(d.keys, (*client).set) }
 
 // held returns the number of keys that hit.
-func (d dataset) held() (n int) {
-	c := d.client()
-	for i := range d.keys {
+func (d dataset) held() int {
+	var hits tally
+	d.each(d.keys, func(c *client, i int) {
 		if c.get(i) {
-			n++
+			hits.add(i)
 		}
-	}
-	return n
+	})
+	return hits.sum()
 }
 
-// complete sets again the keys that a store dropped on the way in, so that all stores then serve the same hits.
-func (d dataset) complete() {
-	c := d.client()
-	for i := range 3 * d.keys { // the further passes let each store's policy settle
-		if i %= d.keys; !c.get(i) {
+// tally is a count for the steps of each, with a cache line for either goroutine.
+type tally [2]struct {
+	n int
+	_ [120]byte
+}
+
+func (t *tally) add(i int) { t[i%2].n++ }
+func (t *tally) sum() int  { return t[0].n + t[1].n }
+
+// patch sets again the keys that a store dropped on the way in, so that all stores then serve the same hits.
+func (d dataset) patch() {
+	d.each(d.keys, func(c *client, i int) {
+		if !c.get(i) {
 			c.set(i)
 			d.store.settle()
 		}
+	})
+}
+
+// complete is patch, with further passes that let each store's policy settle.
+func (d dataset) complete() {
+	for range 3 {
+		d.patch()
 	}
 }
 
-// draw picks a key.
-type draw func(*rand.Rand) int
-
-func (d dataset) uniform() draw { return func(rng *rand.Rand) int { return rng.IntN(d.keys) } }
-func (d dataset) zipf() draw    { return workload.NewZipf(d.keys, 0.99).Draw }
-
 // mix runs gets and sets for the set time, and returns the calls per second.
-// It panics if more than 1% of the calls miss, because a miss is less work.
-func (d dataset) mix(goroutines int, pick draw, setsInTen int) float64 {
+func (d dataset) mix(goroutines int, keys draw, setsInTen int) float64 {
+	return d.mixFor(*duration, goroutines, keys, setsInTen)
+}
+
+// briefMix is mix for the wide grids, which have many phases.
+func (d dataset) briefMix(goroutines int, keys draw, setsInTen int) float64 {
+	if goroutines > 8 { // the scheduler needs the time to give each a turn
+		return d.mix(goroutines, keys, setsInTen)
+	}
+	return d.mixFor(*duration/2, goroutines, keys, setsInTen)
+}
+
+// mixFor panics if more than 1% of the calls miss, because a miss is less work.
+func (d dataset) mixFor(length time.Duration, goroutines int, keys draw, setsInTen int) float64 {
 	var misses atomic.Int64
-	rate := timed(goroutines, pick, func() func(n, i int) {
+	rate := timed(length, goroutines, keys, func() func(n, i int) {
 		c := d.client()
 		return func(n, i int) {
-			if n%10 < setsInTen {
+			if n < setsInTen {
 				c.set(i)
 			} else if !c.get(i) {
 				misses.Add(1)
 			}
 		}
 	})
-	if float64(misses.Load()) > rate*duration.Seconds()/100 {
+	if float64(misses.Load()) > rate*length.Seconds()/100 {
 		panic(fmt.Sprintf("%d gets missed", misses.Load()))
 	}
 	return rate
@@ -116,29 +153,29 @@ var team struct {
 }
 
 // timed returns how many steps a second the goroutines make together, after a warm-up a quarter as long.
-// Each gets its step from start. Keys are drawn beforehand, so that drawing is not timed.
-func timed(goroutines int, pick draw, start func() (step func(n, key int))) float64 {
+// Each gets its step from start. A step's n goes round from 0 to 9.
+func timed(length time.Duration, goroutines int, keys draw, start func() (step func(n, key int))) float64 {
 	const warming, counting, stopped = 0, 1, 2
-	const batch = 50
+	const batch = 10
 	var phase atomic.Int32
 	var total atomic.Int64
 	var wg sync.WaitGroup
-	sequences := make([][]uint32, goroutines)
-	for g := range sequences {
-		rng := rand.New(rand.NewPCG(uint64(g)+team.member, 1))
-		sequences[g] = make([]uint32, (8<<20)/goroutines)
-		for i := range sequences[g] {
-			sequences[g][i] = uint32(pick(rng))
-		}
+	steps := make([]func(n, key int), goroutines)
+	for g := range steps {
+		steps[g] = start()
 	}
 	if runtime.GC(); team.meet != nil {
 		team.meet()
 	}
-	for _, keys := range sequences {
+	for g, step := range steps {
 		wg.Go(func() {
-			step, counted := start(), 0
-			for at := 0; phase.Load() != stopped; at = (at + batch) % (len(keys) - batch) {
-				for n, key := range keys[at : at+batch] {
+			var rest draw
+			counted := 0
+			for ; phase.Load() != stopped; rest = rest[batch:] {
+				if len(rest) < batch {
+					rest = keys.part(g, goroutines)
+				}
+				for n, key := range rest[:batch] {
 					step(n, int(key))
 				}
 				if phase.Load() == counting {
@@ -148,10 +185,10 @@ func timed(goroutines int, pick draw, start func() (step func(n, key int))) floa
 			total.Add(int64(counted))
 		})
 	}
-	time.Sleep(*duration / 4)
+	time.Sleep(length / 4)
 	phase.Store(counting)
 	begin := time.Now()
-	time.Sleep(*duration)
+	time.Sleep(length)
 	phase.Store(stopped)
 	elapsed := time.Since(begin)
 	wg.Wait()

@@ -1,4 +1,5 @@
 // Command bench measures swapcache beside its peers, and prints Markdown tables.
+// With -write it also puts them, and their charts, into the docs.
 //
 // Each store runs each benchmark in a process of its own. The stores take turns,
 // round after round, and each figure is the median of the rounds.
@@ -10,7 +11,6 @@ import (
 	"flag"
 	"fmt"
 	"os"
-	"os/exec"
 	"runtime/pprof"
 	"slices"
 	"strings"
@@ -20,11 +20,14 @@ import (
 var (
 	only     = flag.String("run", "", "benchmarks to run, separated by commas (default: all)")
 	stores   = flag.String("stores", "", "stores to run, separated by commas (default: all)")
-	rounds   = flag.Int("rounds", 5, "rounds to take the median of")
-	duration = flag.Duration("time", 2*time.Second, "length of each timed phase")
+	shape    = flag.String("shape", "", "shapes to run, such as \"4 KiB\", separated by commas (default: all)")
+	rounds   = flag.Int("rounds", 3, "rounds to take the median of")
+	duration = flag.Duration("time", 500*time.Millisecond, "length of each timed phase; the wide grids take half")
 	dir      = flag.String("dir", os.TempDir(), "directory for the stores' files")
 	shm      = flag.String("shm", "/dev/shm", "directory for shared stores; it needs 2 GiB")
-	traces   = flag.String("traces", "", "directory with the traces, for hit-ratio")
+	traces   = flag.String("traces", "", "directory with the traces, for hit-ratio and the production mix")
+	write    = flag.Bool("write", false, "rewrite the sections and charts of the benchmarks that run, in -docs")
+	docs     = flag.String("docs", "../docs", "directory with "+pageFile)
 	profile  = flag.String("cpuprofile", "", "write a CPU profile of the last process to this file")
 	child    = flag.String("child", "", "internal: run one store here, and print its figures as JSON")
 )
@@ -51,12 +54,24 @@ type benchmark struct {
 	once        bool     // it is not timed, so one round will do
 	inRAM       bool     // its directory is under -shm
 	run         func(store, dir string) ([]figure, error)
+
+	shapes       []string // each is run in processes of its own, where *shape names it
+	chartColumns int      // groups of bars across its chart; 0 for no chart
 }
 
 var benchmarks = []benchmark{
-	{name: "ram", title: "RAM: 1M keys, 256 B, 2 goroutines", stores: append(slices.Clone(ramStores), "swapcache+huge"), run: benchRAM},
-	{name: "density", title: "256 MiB overfilled with 100 B values", stores: ramStores, once: true, run: benchDensity},
-	{name: "tiered", title: "64 MiB of RAM, 1 GiB of 4 KiB values, page cache allowed", stores: []string{"swapcache", "badger", "pebble"}, run: benchTiered},
+	{name: "ram", title: "RAM: 1M keys, 256 B, 2 goroutines", stores: withHugePages, run: benchRAM, chartColumns: 2},
+	{name: "sizes", title: "RAM: sizes of value, uniform keys, 2 goroutines", stores: ramStores, shapes: []string{"32 B", "256 B", "4 KiB", "64 KiB", "1 MiB", productionMix}, run: benchSizes, chartColumns: 2},
+	{name: "goroutines", title: "RAM: 1 to 64 goroutines, 500k keys, 256 B, Zipf 0.99", stores: ramStores, run: benchGoroutines, chartColumns: 2},
+	{name: "hot-key", title: "RAM: a single hot key, 256 B", stores: ramStores, run: benchHotKey, chartColumns: 2},
+	{name: "ttl", title: "RAM: entries with a TTL, 500k keys, 256 B, Zipf 0.99, 2 goroutines", stores: []string{"swapcache", "ristretto", "otter", "freecache"}, run: benchTTL, chartColumns: 3},
+	{name: "evicting", title: "RAM: 32 MiB, full and evicting, Zipf 0.99, 2 goroutines", stores: ramStores, shapes: []string{"256 B", "4 KiB"}, run: benchEvicting, chartColumns: 2},
+	{name: "scale", title: "RAM: 1, 10 and 100 times the entries, 32 B, uniform keys, 1 goroutine", stores: withHugePages, shapes: []string{"25k", "250k", "2.5M"}, run: benchScale, chartColumns: 2},
+	{name: "density", title: "256 MiB overfilled with 100 B values", stores: ramStores, once: true, run: benchDensity, chartColumns: 2},
+	{name: "tiered", title: "64 MiB of RAM, 1 GiB of 4 KiB values, page cache allowed", stores: []string{"swapcache", "badger", "pebble"}, run: benchTiered, chartColumns: 3},
+	{name: "tiered-sizes", title: "32 MiB of RAM, other sizes of value, page cache allowed", stores: []string{"swapcache", "badger", "pebble"}, shapes: []string{"256 B", "64 KiB", "1 MiB", productionMix}, run: benchTieredSizes, chartColumns: 3},
+	{name: "latency", title: "Time of a RAM hit while swapping and compaction run flat out, beside idle", stores: []string{"swapcache", "idle"}, run: benchLatency, chartColumns: 3},
+	{name: "overwrite", title: "Steady overwrites with the disk 70% live", stores: []string{"swapcache"}, shapes: []string{"256 B", "4 KiB", "64 KiB"}, once: true, run: benchOverwrite},
 	{name: "direct", title: "Uniform gets of swapped 4,000 B values, direct I/O, 8 goroutines", stores: []string{"swapcache", "pread"}, run: benchDirect},
 	{name: "capacity", title: "64 MiB of RAM, 100 B values, disk to spare", stores: []string{"swapcache"}, once: true, run: benchCapacity},
 	{name: "hit-ratio", title: "Hit ratio in percent, RAM only", stores: []string{"swapcache", "lru", "otter", "ristretto"}, once: true, run: benchHitRatio},
@@ -86,76 +101,64 @@ func chosen(list, name string) bool {
 }
 
 func run() error {
-	ran := false
-	for _, b := range benchmarks {
-		if !chosen(*only, b.name) {
-			continue
+	picked := slices.DeleteFunc(slices.Clone(benchmarks), func(b benchmark) bool { return !chosen(*only, b.name) })
+	if err := checkFlags(); err != nil {
+		return err
+	}
+	if *child != "" {
+		return runChild(picked[0])
+	}
+	if *write {
+		if err := rewritePage(*docs, "machine", describeMachine()); err != nil {
+			return err
 		}
-		ran = true
-		if *child != "" {
-			return runChild(b)
-		}
+	}
+	// One that fails does not cost the rest of a long run.
+	var errs []error
+	began := time.Now()
+	for _, b := range picked {
 		if b.name == "hit-ratio" && *traces == "" {
 			fmt.Fprintln(os.Stderr, "bench: leaving out hit-ratio, which needs -traces")
 			continue
 		}
-		if err := compare(b); err != nil {
-			return fmt.Errorf("%s: %w", b.name, err)
+		start := time.Now()
+		if err := report(b); err != nil {
+			errs = append(errs, fmt.Errorf("%s: %w", b.name, err))
+		}
+		fmt.Fprintf(os.Stderr, "bench: %s took %v (%v so far)\n", b.name, time.Since(start).Round(time.Second), time.Since(began).Round(time.Second))
+	}
+	return errors.Join(errs...)
+}
+
+func checkFlags() error {
+	for name := range strings.SplitSeq(*only, ",") {
+		if *only != "" && !slices.ContainsFunc(benchmarks, func(b benchmark) bool { return b.name == name }) {
+			return fmt.Errorf("-run: no benchmark is called %q", name)
 		}
 	}
-	if !ran {
-		return fmt.Errorf("-run %s names no benchmark", *only)
+	if *rounds < 1 || *duration <= 0 {
+		return errors.New("-rounds and -time must be positive")
 	}
-	return nil
+	if *write && *child == "" && (*stores != "" || *shape != "") {
+		return errors.New("-write needs whole tables; leave out -stores and -shape")
+	}
+	if *traces == "" {
+		return nil
+	}
+	_, err := os.Stat(*traces)
+	return err
 }
 
-func compare(b benchmark) error {
-	names := slices.DeleteFunc(slices.Clone(b.stores), func(s string) bool { return !chosen(*stores, s) })
-	results := map[string][][]figure{}
-	for round := 0; round < *rounds && (round == 0 || !b.once); round++ {
-		for _, store := range names {
-			figures, err := spawn(b, store)
-			if err != nil {
-				return fmt.Errorf("%s: %w", store, err)
-			}
-			results[store] = append(results[store], figures)
-		}
+func report(b benchmark) error {
+	res, err := compare(b)
+	if err != nil || len(res.rows) == 0 {
+		return err
 	}
-	if len(results) > 0 {
-		printTable(b.title, names, results)
+	fmt.Println(b.section(res, false))
+	if err := res.checkTargets(targets[b.name]); err != nil || !*write {
+		return err
 	}
-	return nil
-}
-
-func spawn(b benchmark, store string) (figures []figure, err error) {
-	parent := *dir
-	if b.inRAM {
-		parent = *shm
-	}
-	scratch, err := os.MkdirTemp(parent, "swapcache-bench-")
-	if err != nil {
-		return nil, err
-	}
-	defer func() { err = errors.Join(err, os.RemoveAll(scratch)) }()
-	return runProcess(b.name, store, scratch)
-}
-
-func runProcess(benchmark, store, dir string) (figures []figure, err error) {
-	self, err := os.Executable()
-	if err != nil {
-		return nil, err
-	}
-	cmd := exec.Command(self, append(os.Args[1:], "-run", benchmark, "-child", store, "-dir", dir)...)
-	cmd.Stderr = os.Stderr
-	if store == "jemalloc" {
-		cmd.Env = append(os.Environ(), "LD_PRELOAD="+jemalloc)
-	}
-	out, err := cmd.Output()
-	if err != nil {
-		return nil, err
-	}
-	err = json.Unmarshal(out, &figures)
-	return figures, err
+	return b.publish(*docs, res)
 }
 
 func runChild(b benchmark) error {

@@ -2,7 +2,6 @@ package main
 
 import (
 	"errors"
-	"math/rand/v2"
 	"path/filepath"
 
 	"github.com/swapcache/swapcache"
@@ -97,7 +96,7 @@ func barePreads(dir string) (float64, error) {
 		return 0, err
 	}
 	defer f.Close()
-	return timed(8, func(rng *rand.Rand) int { return rng.IntN(directKeys) }, func() func(_, i int) {
+	return timed(*duration, 8, dataset{keys: directKeys}.uniform(), func() func(_, i int) {
 		buf := aligned(4 * kib)
 		return func(_, i int) {
 			_, err := f.ReadAt(buf, int64(i)*4*kib)

@@ -4,6 +4,7 @@ import (
 	"container/list"
 	"errors"
 	"fmt"
+	"slices"
 	"unsafe"
 
 	"github.com/VictoriaMetrics/fastcache"
@@ -12,6 +13,7 @@ import (
 	"github.com/maypok86/otter/v2"
 
 	"github.com/swapcache/swapcache"
+	"github.com/swapcache/swapcache/internal/workload"
 )
 
 const (
@@ -37,6 +39,8 @@ func must(err error) {
 
 var ramStores = []string{"swapcache", "ristretto", "otter", "fastcache", "freecache"}
 
+var withHugePages = append(slices.Clone(ramStores), "swapcache+huge")
+
 // openRAM opens a cache with a budget in bytes, for about that many entries.
 // Where the budget is a sum of weights, an entry weighs its value's length plus keyWeight.
 func openRAM(name string, budget int64, entries, keyWeight int) (store, error) {
@@ -49,11 +53,7 @@ func openRAM(name string, budget int64, entries, keyWeight int) (store, error) {
 		})
 		return ristrettoStore{c, keyWeight}, err
 	case "otter":
-		c, err := otter.New(&otter.Options[string, []byte]{
-			MaximumWeight: uint64(budget),
-			Weigher:       func(_ string, value []byte) uint32 { return uint32(len(value) + keyWeight) },
-		})
-		return otterStore{c}, err
+		return openOtter(budget, keyWeight, nil)
 	case "fastcache":
 		return fastcacheStore{fastcache.New(int(budget))}, nil
 	case "freecache":
@@ -100,6 +100,15 @@ func (s ristrettoStore) get(dst, key []byte) ([]byte, bool) {
 
 type otterStore struct{ *otter.Cache[string, []byte] }
 
+func openOtter(budget int64, keyWeight int, expiry otter.ExpiryCalculator[string, []byte]) (store, error) {
+	c, err := otter.New(&otter.Options[string, []byte]{
+		MaximumWeight:    uint64(budget),
+		Weigher:          func(_ string, value []byte) uint32 { return uint32(len(value) + keyWeight) },
+		ExpiryCalculator: expiry,
+	})
+	return otterStore{c}, err
+}
+
 func (s otterStore) set(key, value []byte) { s.Set(string(key), append([]byte(nil), value...)) }
 func (s otterStore) settle()               { s.CleanUp() }
 
@@ -114,6 +123,30 @@ type fastcacheStore struct{ *fastcache.Cache }
 func (s fastcacheStore) set(key, value []byte)              { s.Set(key, value) }
 func (s fastcacheStore) get(dst, key []byte) ([]byte, bool) { return s.HasGet(dst, key) }
 func (s fastcacheStore) settle()                            {}
+
+// fastcacheLargest is the largest value that its Set keeps: the entry, with 4 B of lengths, must be under 64 KiB.
+const fastcacheLargest = 64*kib - 1 - 4 - workload.KeyLen
+
+// bigFastcacheStore uses SetBig and GetBig, which are slower, for only the values that need them.
+type bigFastcacheStore struct{ fastcacheStore }
+
+func (s bigFastcacheStore) set(key, value []byte) {
+	if len(value) > fastcacheLargest {
+		s.SetBig(key, value)
+	} else {
+		s.Set(key, value)
+	}
+}
+
+func (s bigFastcacheStore) get(dst, key []byte) ([]byte, bool) {
+	const stubLen = 16 // what SetBig leaves under the key; no benchmark's value is so short
+	got, ok := s.HasGet(dst, key)
+	if len(got)-len(dst) != stubLen {
+		return got, ok
+	}
+	got = s.GetBig(dst, key)
+	return got, len(got) > len(dst)
+}
 
 type freecacheStore struct{ *freecache.Cache }
 

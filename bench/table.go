@@ -7,60 +7,86 @@ import (
 	"strings"
 )
 
-// printTable prints the median of each figure for each store, and swapcache's as a ratio to the best peer's.
-func printTable(title string, names []string, results map[string][][]figure) {
-	hasPeers := slices.Contains(names, "swapcache") && slices.ContainsFunc(names, isPeer)
-	head := append([]string{""}, names...)
-	if hasPeers {
-		head = append(head, "swapcache ÷ best peer")
-	}
-	fmt.Printf("### %s\n\n| %s |\n|---|%s\n", title, strings.Join(head, " | "), strings.Repeat("--:|", len(head)-1))
-	for i, f := range results[names[0]][0] {
-		row := []string{f.Name}
-		var peers []float64
-		for _, name := range names {
-			m := median(results[name], i)
-			if row = append(row, format(m)); isPeer(name) {
-				peers = append(peers, m)
-			}
+const (
+	absent   = "–"
+	lossMark = "▼"
+)
+
+// table gives the medians in Markdown, with swapcache's as a ratio to the best peer's, and the targets.
+func (res result) table(targets []target) string {
+	lines := [][]string{append([]string{""}, res.stores...)}
+	ratios, verdicts := []string{res.ratioHeading()}, []string{"target"}
+	for _, r := range res.rows {
+		line := []string{r.name}
+		for _, store := range res.stores {
+			line = append(line, r.cell(store))
 		}
-		if hasPeers {
-			row = append(row, ratio(median(results["swapcache"], i), peers, f.Goal))
+		ratio, loses := r.ratio()
+		if loses {
+			ratio = "**" + ratio + "**"
 		}
-		fmt.Printf("| %s |\n", strings.Join(row, " | "))
+		lines, ratios, verdicts = append(lines, line), append(ratios, ratio), append(verdicts, r.verdicts(targets))
 	}
-	fmt.Println()
+	rule := "|---|" + strings.Repeat("--:|", len(res.stores))
+	addColumn := func(cells []string, alignment string) {
+		if strings.Join(cells[1:], "") == "" {
+			return
+		}
+		rule += alignment
+		for i, cell := range cells {
+			lines[i] = append(lines[i], cell)
+		}
+	}
+	addColumn(ratios, "--:|")
+	addColumn(verdicts, "---|")
+
+	var b strings.Builder
+	for i, line := range lines {
+		if fmt.Fprintf(&b, "| %s |\n", strings.Join(line, " | ")); i == 0 {
+			fmt.Fprintln(&b, rule)
+		}
+	}
+	return b.String()
 }
 
-func isPeer(name string) bool { return !strings.HasPrefix(name, "swapcache") }
-
-func median(rounds [][]figure, i int) float64 {
-	var values []float64
-	for _, figures := range rounds {
-		values = append(values, figures[i].Value)
+func (res result) ratioHeading() string {
+	if peers := slices.DeleteFunc(slices.Clone(res.stores), func(s string) bool { return !isPeer(s) }); len(peers) == 1 {
+		return "swapcache ÷ " + peers[0]
 	}
-	slices.Sort(values)
-	return (values[len(values)/2] + values[(len(values)-1)/2]) / 2
+	return "swapcache ÷ best peer"
 }
 
-func ratio(ours float64, peers []float64, g goal) string {
-	switch g {
-	case higher:
-		return fmt.Sprintf("%.2f×", ours/slices.Max(peers))
-	case lower:
-		return fmt.Sprintf("%.2f×", ours/slices.Min(peers))
-	default:
-		return ""
+func (r row) cell(store string) string {
+	if v, ok := r.values[store]; ok {
+		return format(v)
 	}
+	return absent
+}
+
+// ratio is "" if there is nothing to compare.
+func (r row) ratio() (text string, loses bool) {
+	own, best, ok := r.beside("")
+	if !ok {
+		return "", false
+	}
+	if text = absent; best != 0 {
+		text = format(own/best) + "×"
+	}
+	if loses = r.goal.prefers(best, own); loses {
+		text = lossMark + " " + text
+	}
+	return text, loses
 }
 
 // format gives three significant digits or so.
 func format(v float64) string {
-	switch {
-	case math.Abs(v) >= 100 || v == 0:
+	switch size := math.Abs(v); {
+	case size >= 100 || v == 0:
 		return fmt.Sprintf("%.0f", v)
-	case math.Abs(v) >= 10:
+	case size >= 10:
 		return fmt.Sprintf("%.1f", v)
+	case size < 0.1:
+		return fmt.Sprintf("%.3f", v)
 	}
 	return fmt.Sprintf("%.2f", v)
 }

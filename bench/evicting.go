@@ -1,0 +1,33 @@
+package main
+
+import "github.com/swapcache/swapcache/internal/workload"
+
+// benchEvicting counts calls rather than time, so that every store's hit ratio is over the same requests.
+func benchEvicting(name, _ string) ([]figure, error) {
+	const budget = 32 * mib
+	size := valueSizes[*shape]
+	fit := budget / (workload.KeyLen + size)
+	s, err := openRAM(name, budget, fit, workload.KeyLen)
+	if err != nil {
+		return nil, err
+	}
+	d := dataset{s, 8 * fit, size}
+	readThrough := func(keys draw) (rate, hitPercent float64) {
+		keys = keys[:min(len(keys), 1<<20)]
+		var hits tally
+		rate = d.each(len(keys), func(c *client, i int) {
+			if key := int(keys[i]); c.get(key) {
+				hits.add(i)
+			} else {
+				c.set(key)
+			}
+		})
+		return rate, 100 * float64(hits.sum()) / float64(len(keys))
+	}
+	readThrough(d.zipf().part(0, 2)) // which asks for about twice the keys that fit
+	rate, hitPercent := readThrough(d.zipf().part(1, 2))
+	return []figure{
+		{"requests, " + *shape + " (M/s)", rate / 1e6, higher},
+		{"hit ratio, " + *shape + " (%)", hitPercent, higher},
+	}, nil
+}

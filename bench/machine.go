@@ -1,0 +1,82 @@
+package main
+
+import (
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"runtime"
+	"runtime/debug"
+	"strconv"
+	"strings"
+
+	"github.com/swapcache/swapcache"
+)
+
+const unknown = "unknown"
+
+// describeMachine gives the hardware and the versions, as a Markdown list.
+func describeMachine() string {
+	cpu := readText("/proc/cpuinfo")
+	kind := "a machine"
+	if strings.Contains(cpu, " hypervisor") {
+		kind = "a virtual machine"
+	}
+	memoryKiB, _ := strconv.ParseFloat(find(`MemTotal:\s*(\d+)`, readText("/proc/meminfo")), 64)
+	return fmt.Sprintf("- **Hardware:** %s with %d cores (%s), %.1f GiB of RAM and %s.\n", kind, runtime.NumCPU(), find(`model name\s*: (.*)`, cpu), memoryKiB/mib, describeDisk(*dir)) +
+		fmt.Sprintf("- **System:** Linux %s on %s, Go %s. Asking for huge pages gave `%s` ones.\n",
+			find(`^(\d+\.\d+)`, readText("/proc/sys/kernel/osrelease")), runtime.GOARCH, strings.TrimPrefix(runtime.Version(), "go"), hugePages()) +
+		fmt.Sprintf("- **Go peers:** %s.\n", moduleVersions("ristretto", "otter", "fastcache", "freecache", "badger", "pebble", "redigo", "prometheus/client_golang")) +
+		fmt.Sprintf("- **Others:** Redis %s, glibc %s, jemalloc %s.\n", find(`v=(\S+)`, output("redis-server", "--version")),
+			find(`glibc (\S+)`, output("getconf", "GNU_LIBC_VERSION")), find(`^([\d.]+)`, output("dpkg-query", "-W", "-f", "${Version}", "libjemalloc2")))
+}
+
+func describeDisk(dir string) string {
+	mount := output("findmnt", "-n", "-o", "FSTYPE,SOURCE", "-T", dir)
+	device := find(`\S+\s+(\S+)`, mount)
+	text := find(`(\S+)`, mount) + " on `" + device + "`"
+	if model := strings.TrimSpace(readText(filepath.Join("/sys/class/block", filepath.Base(device), "device/model"))); model != "" {
+		text += " (" + model + ")"
+	}
+	return text
+}
+
+func hugePages() string {
+	s, err := openOurs(swapcache.Options{Memory: 64 * mib, HugePages: true})
+	if err != nil {
+		return unknown
+	}
+	defer s.Close()
+	return string(s.Stats().Memory.Pages)
+}
+
+func moduleVersions(names ...string) string {
+	var modules string
+	if info, ok := debug.ReadBuildInfo(); ok {
+		modules = info.String()
+	}
+	var versions []string
+	for _, name := range names {
+		versions = append(versions, name+" "+find(`/`+name+`(?:/v\d+)?\tv(\S+)`, modules))
+	}
+	return strings.Join(versions, ", ")
+}
+
+// find returns what the pattern's group matches. Whatever could not be read thus shows as unknown.
+func find(pattern, text string) string {
+	if match := regexp.MustCompile(pattern).FindStringSubmatch(text); match != nil {
+		return match[1]
+	}
+	return unknown
+}
+
+func readText(path string) string {
+	text, _ := os.ReadFile(path)
+	return string(text)
+}
+
+func output(command string, args ...string) string {
+	text, _ := exec.Command(command, args...).Output()
+	return string(text)
+}

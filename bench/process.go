@@ -1,0 +1,68 @@
+package main
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"slices"
+	"strings"
+)
+
+// compare has the stores take turns at each shape, round after round.
+func compare(b benchmark) (result, error) {
+	res := result{stores: slices.DeleteFunc(slices.Clone(b.stores), func(s string) bool { return !chosen(*stores, s) })}
+	shapes := b.shapes
+	if shapes == nil {
+		shapes = []string{""}
+	}
+	for _, name := range shapes {
+		if len(res.stores) == 0 || name != "" && !chosen(*shape, name) || name == productionMix && *traces == "" {
+			continue
+		}
+		results := map[string][][]figure{}
+		for round := 0; round < *rounds && (round == 0 || !b.once); round++ {
+			for _, store := range res.stores {
+				figures, err := spawn(b, store, name)
+				if err != nil {
+					return res, fmt.Errorf("%s: %w", strings.TrimSpace(store+" "+name), err)
+				}
+				results[store] = append(results[store], figures)
+			}
+		}
+		res.rows = append(res.rows, medians(res.stores, results)...)
+	}
+	return res, nil
+}
+
+func spawn(b benchmark, store, shape string) (figures []figure, err error) {
+	parent := *dir
+	if b.inRAM {
+		parent = *shm
+	}
+	scratch, err := os.MkdirTemp(parent, "swapcache-bench-")
+	if err != nil {
+		return nil, err
+	}
+	defer func() { err = errors.Join(err, os.RemoveAll(scratch)) }()
+	return runProcess(b.name, store, scratch, "-shape", shape)
+}
+
+func runProcess(benchmark, store, dir string, flags ...string) (figures []figure, err error) {
+	self, err := os.Executable()
+	if err != nil {
+		return nil, err
+	}
+	cmd := exec.Command(self, slices.Concat(os.Args[1:], flags, []string{"-run", benchmark, "-child", store, "-dir", dir})...)
+	cmd.Stderr = os.Stderr
+	if store == "jemalloc" {
+		cmd.Env = append(os.Environ(), "LD_PRELOAD="+jemalloc)
+	}
+	out, err := cmd.Output()
+	if err != nil {
+		return nil, err
+	}
+	err = json.Unmarshal(out, &figures)
+	return figures, err
+}

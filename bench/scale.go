@@ -1,0 +1,31 @@
+package main
+
+import (
+	"runtime"
+	"time"
+
+	"github.com/swapcache/swapcache/internal/workload"
+)
+
+var scales = map[string]int{"25k": 25_000, "250k": 250_000, "2.5M": 2_500_000}
+
+func benchScale(name, _ string) ([]figure, error) {
+	keys := scales[*shape]
+	start := time.Now()
+	s, err := openRAM(name, int64(keys)*256, keys, workload.KeyLen)
+	opening := time.Since(start)
+	if err != nil {
+		return nil, err
+	}
+	d := filled(s, keys, 32)
+	runtime.GC() // so that the next has no garbage to sweep, and no cycle to wait for
+	start = time.Now()
+	runtime.GC()
+	collecting := time.Since(start)
+	return []figure{
+		{"get, " + *shape + " (ns)", 1e9 / d.briefMix(1, d.uniform(), 0), lower},
+		{"set, " + *shape + " (ns)", 1e9 / d.briefMix(1, d.uniform(), 10), lower},
+		{"open, " + *shape + " (ms)", milliseconds(opening), lower},
+		{"collection, " + *shape + " (ms)", milliseconds(collecting), lower},
+	}, nil
+}

@@ -1,0 +1,72 @@
+package main
+
+import (
+	"compress/gzip"
+	"encoding/csv"
+	"errors"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"strconv"
+	"sync"
+)
+
+const (
+	productionMix = "production mix" // the shape
+	mixedSizes    = -1               // its dataset's valueSize
+	histogramFile = "meta-kvcache-sizes.csv.gz"
+)
+
+// valueSizes has the shapes that name a size of value.
+var valueSizes = map[string]int{"32 B": 32, "256 B": 256, "4 KiB": 4 * kib, "64 KiB": 64 * kib, "1 MiB": mib, productionMix: mixedSizes}
+
+// sizeTable is evenly spaced quantiles of a histogram, shuffled. It is small so that a look-up costs no cache miss.
+type sizeTable [1 << 14]int32
+
+func (t *sizeTable) of(key int) int { return int(t[uint(key)%uint(len(t))]) }
+
+var productionSizes = sync.OnceValue(func() *sizeTable {
+	f, err := os.Open(filepath.Join(*traces, histogramFile))
+	must(err)
+	defer f.Close()
+	text, err := gzip.NewReader(f)
+	must(err)
+	t, err := readSizes(text)
+	must(err)
+	return t
+})
+
+// readSizes reads a header, and then rows of size and weight.
+func readSizes(r io.Reader) (*sizeTable, error) {
+	reader := csv.NewReader(r)
+	reader.FieldsPerRecord = 2
+	rows, err := reader.ReadAll()
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", histogramFile, err)
+	}
+	var sizes, upTo []int
+	total := 0
+	for i := 1; i < len(rows); i++ {
+		size, sizeErr := strconv.Atoi(rows[i][0])
+		weight, weightErr := strconv.Atoi(rows[i][1])
+		if err := errors.Join(sizeErr, weightErr); err != nil {
+			return nil, fmt.Errorf("%s, line %d: %w", histogramFile, i+1, err)
+		}
+		total += weight
+		sizes, upTo = append(sizes, size), append(upTo, total)
+	}
+	if total <= 0 {
+		return nil, fmt.Errorf("%s has no sizes", histogramFile)
+	}
+	t, row := new(sizeTable), 0
+	for i := range t {
+		for upTo[row] <= (2*i+1)*total/(2*len(t)) {
+			row++
+		}
+		t[i] = int32(sizes[row])
+	}
+	rand.New(rand.NewPCG(1, 1)).Shuffle(len(t), func(i, j int) { t[i], t[j] = t[j], t[i] })
+	return t, nil
+}
