@@ -38,15 +38,12 @@ func benchSizes(name, _ string) ([]figure, error) {
 }
 
 func benchTieredSizes(name, dir string) ([]figure, error) {
-	size, keys := valueSizes[*shape], 300_000
-	if size > 0 {
-		keys = min(keys, 256*mib/size)
-	}
+	size := valueSizes[*shape]
 	s, err := openTiered(name, dir, 32*mib)
 	if err != nil {
 		return nil, err
 	}
-	d := dataset{s, keys, size}
+	d := dataset{s, min(300_000, 256*mib/size), size}
 	return []figure{
 		{"fill, " + *shape + " (k/s)", d.fill() / 1e3, higher},
 		{"gets, " + *shape + " (k/s)", d.briefMix(8, d.zipf(), 0) / 1e3, higher},

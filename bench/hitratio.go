@@ -34,7 +34,7 @@ func benchHitRatio(name, _ string) ([]figure, error) {
 			return nil, fmt.Errorf("%s: %w", r.trace, err)
 		}
 		sum += percent
-		figures = append(figures, figure{fmt.Sprintf("%s, %d MiB", r.trace, r.budgetMiB), percent, forInformation})
+		figures = append(figures, figure{fmt.Sprintf("%s, %d MiB", r.trace, r.budgetMiB), percent, higher})
 	}
 	return append(figures, figure{"mean", sum / float64(len(replays)), higher}), nil
 }

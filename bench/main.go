@@ -22,7 +22,7 @@ var (
 	stores   = flag.String("stores", "", "stores to run, separated by commas (default: all)")
 	shape    = flag.String("shape", "", "shapes to run, such as \"4 KiB\", separated by commas (default: all)")
 	rounds   = flag.Int("rounds", 3, "rounds to take the median of")
-	duration = flag.Duration("time", 500*time.Millisecond, "length of each timed phase; the wide grids take half")
+	duration = flag.Duration("time", 400*time.Millisecond, "length of each timed phase; the wide grids take half")
 	dir      = flag.String("dir", os.TempDir(), "directory for the stores' files")
 	shm      = flag.String("shm", "/dev/shm", "directory for shared stores; it needs 2 GiB")
 	traces   = flag.String("traces", "", "directory with the traces, for hit-ratio and the production mix")
@@ -51,7 +51,7 @@ const (
 type benchmark struct {
 	name, title string
 	stores      []string // swapcache first
-	once        bool     // it is not timed, so one round will do
+	once        bool     // one round will do: it is not timed, or is long and has no peer
 	inRAM       bool     // its directory is under -shm
 	run         func(store, dir string) ([]figure, error)
 
@@ -66,10 +66,10 @@ var benchmarks = []benchmark{
 	{name: "hot-key", title: "RAM: a single hot key, 256 B", stores: ramStores, run: benchHotKey, chartColumns: 2},
 	{name: "ttl", title: "RAM: entries with a TTL, 500k keys, 256 B, Zipf 0.99, 2 goroutines", stores: []string{"swapcache", "ristretto", "otter", "freecache"}, run: benchTTL, chartColumns: 3},
 	{name: "evicting", title: "RAM: 32 MiB, full and evicting, Zipf 0.99, 2 goroutines", stores: ramStores, shapes: []string{"256 B", "4 KiB"}, run: benchEvicting, chartColumns: 2},
-	{name: "scale", title: "RAM: 1, 10 and 100 times the entries, 32 B, uniform keys, 1 goroutine", stores: withHugePages, shapes: []string{"25k", "250k", "2.5M"}, run: benchScale, chartColumns: 2},
+	{name: "scale", title: "RAM: 1, 10 and 100 times the entries, 32 B, uniform keys, 1 goroutine", stores: withHugePages, shapes: []string{"20k", "200k", "2M"}, run: benchScale, chartColumns: 2},
 	{name: "density", title: "256 MiB overfilled with 100 B values", stores: ramStores, once: true, run: benchDensity, chartColumns: 2},
 	{name: "tiered", title: "64 MiB of RAM, 1 GiB of 4 KiB values, page cache allowed", stores: []string{"swapcache", "badger", "pebble"}, run: benchTiered, chartColumns: 3},
-	{name: "tiered-sizes", title: "32 MiB of RAM, other sizes of value, page cache allowed", stores: []string{"swapcache", "badger", "pebble"}, shapes: []string{"256 B", "64 KiB", "1 MiB", productionMix}, run: benchTieredSizes, chartColumns: 3},
+	{name: "tiered-sizes", title: "32 MiB of RAM, other sizes of value, page cache allowed", stores: []string{"swapcache", "badger", "pebble"}, shapes: []string{"256 B", "64 KiB", "1 MiB"}, run: benchTieredSizes, chartColumns: 3},
 	{name: "latency", title: "Time of a RAM hit while swapping and compaction run flat out, beside idle", stores: []string{"swapcache", "idle"}, run: benchLatency, chartColumns: 3},
 	{name: "overwrite", title: "Steady overwrites with the disk 70% live", stores: []string{"swapcache"}, shapes: []string{"256 B", "4 KiB", "64 KiB"}, once: true, run: benchOverwrite},
 	{name: "direct", title: "Uniform gets of swapped 4,000 B values, direct I/O, 8 goroutines", stores: []string{"swapcache", "pread"}, run: benchDirect},
@@ -79,8 +79,8 @@ var benchmarks = []benchmark{
 	{name: "shared", title: "2 processes on a shared cache, beside 2 goroutines on a private one: 1M keys, 256 B", stores: []string{"swapcache", "private"}, inRAM: true, run: benchShared},
 	{name: "redis", title: "The same, beside 2 unpipelined clients of Redis on a Unix socket", stores: []string{"swapcache", "redis"}, inRAM: true, run: benchShared},
 	{name: "counter", title: "A shared counter, beside the Prometheus client's own", stores: []string{"swapcache", "prometheus"}, inRAM: true, run: benchCounter},
-	{name: "growth", title: "Time of one Set, as a kind grows to 25M keys", stores: []string{"swapcache"}, inRAM: true, run: benchGrowth},
-	{name: "repair", title: "Wait for the lock of a killed process, 256 MiB of RAM", stores: []string{"swapcache"}, inRAM: true, run: benchRepair},
+	{name: "growth", title: "Time of one Set, as a kind grows to 25M keys", stores: []string{"swapcache"}, once: true, inRAM: true, run: benchGrowth},
+	{name: "repair", title: "Wait for the lock of a killed process, 256 MiB of RAM", stores: []string{"swapcache"}, once: true, inRAM: true, run: benchRepair},
 	{name: "alloc", title: "Allocator: each goroutine replaces its 10,000 blocks of 20 B at random (M/s)", stores: []string{"swapcache", "cgo"}, run: benchAlloc},
 	{name: "local", title: "The same through a Local, beside a loop in C (M/s)", stores: []string{"swapcache", "glibc", "jemalloc"}, run: benchLocal},
 	{name: "replay", title: "Replay of allocations from 4 B to 4 MiB; make also zeroes", stores: []string{"swapcache", "make", "cgo"}, run: benchReplay},

@@ -7,7 +7,7 @@ import (
 	"github.com/swapcache/swapcache/internal/workload"
 )
 
-var scales = map[string]int{"25k": 25_000, "250k": 250_000, "2.5M": 2_500_000}
+var scales = map[string]int{"20k": 20_000, "200k": 200_000, "2M": 2_000_000}
 
 func benchScale(name, _ string) ([]figure, error) {
 	keys := scales[*shape]
