@@ -9,13 +9,13 @@ import (
 )
 
 // The colours are middling, to be read on a light page and on a dark one.
-const chartStyle = `text{font:11px sans-serif;fill:#7a828c}.h{font-weight:bold}.r{text-anchor:end}` +
+const chartStyle = `text{font:11px sans-serif;fill:#7d8590}.h{font-weight:bold}.r{text-anchor:end}` +
 	`.loss{fill:#e0522d}rect{fill:#8b949e;opacity:.6}.own{fill:#2f81f7;opacity:1}.variant{fill:#2f81f7}`
 
 const (
 	panelWidth = 280
-	nameWidth  = 98
-	barWidth   = 124
+	nameWidth  = 108
+	barWidth   = 116
 	lineHeight = 13
 )
 
@@ -38,7 +38,7 @@ func (r row) panel(stores []string) string {
 	var b strings.Builder
 	heading := html.EscapeString(r.name)
 	if r.goal == lower {
-		heading += `<tspan font-weight="normal"> less is better</tspan>`
+		heading += `<tspan dx="6" font-weight="normal">less is better</tspan>`
 	}
 	fmt.Fprintf(&b, `<text class="h" y="%d">%s</text>`+"\n", lineHeight, heading)
 	longest := slices.Max(append(slices.Collect(maps.Values(r.values)), 0))
@@ -62,7 +62,7 @@ func (r row) panel(stores []string) string {
 
 func (r row) lossSpan() string {
 	if _, loses := r.ratio(); loses {
-		return `<tspan class="loss"> ` + lossMark + `</tspan>`
+		return `<tspan dx="3" class="loss">` + lossMark + `</tspan>`
 	}
 	return ""
 }
