@@ -72,6 +72,7 @@ var benchmarks = []benchmark{
 	{name: "tiered-sizes", title: "32 MiB of RAM, other sizes of value, page cache allowed", stores: []string{"swapcache", "badger", "pebble"}, shapes: []string{"256 B", "64 KiB", "1 MiB"}, run: benchTieredSizes, chartColumns: 3},
 	{name: "latency", title: "Time of a RAM hit while swapping and compaction run flat out, beside idle", stores: []string{"swapcache", "idle"}, run: benchLatency, chartColumns: 3},
 	{name: "overwrite", title: "Steady overwrites with the disk 70% live", stores: []string{"swapcache"}, shapes: []string{"256 B", "4 KiB", "64 KiB", "1 MiB"}, once: true, run: benchOverwrite},
+	{name: "restart", title: "Restarts, with direct I/O", stores: []string{"swapcache"}, shapes: []string{"1M × 1 KiB", "10M × 1 KiB", "2.5M × 100 B"}, once: true, run: benchRestart},
 	{name: "direct", title: "Uniform gets of swapped 4,000 B values, direct I/O, 8 goroutines", stores: []string{"swapcache", "pread"}, run: benchDirect},
 	{name: "capacity", title: "64 MiB of RAM, 100 B values, disk to spare", stores: []string{"swapcache"}, once: true, run: benchCapacity},
 	{name: "hit-ratio", title: "Hit ratio in percent, RAM only", stores: []string{"swapcache", "lru", "otter", "ristretto"}, once: true, run: benchHitRatio},

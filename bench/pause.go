@@ -57,7 +57,7 @@ func benchRepair(name, dir string) (figures []figure, err error) {
 		disk       int64
 		keys, size int
 	}{{"4 KiB values, 1 GiB swapped", 2 * gib, 330_000, 4 * kib}, {"RAM full of empty values", 0, 6_000_000, 0}, {"index full of swapped keys", 2 * gib, 14_000_000, 8}} {
-		opts := swapcache.Options{Memory: 256 * mib, Shared: path, Disk: shape.disk, BufferedIO: true}
+		opts := swapcache.Options{Memory: 256 * mib, Shared: path, Disk: shape.disk, BufferedIO: true, Scratch: true}
 		if shape.disk > 0 {
 			opts.Dir = filepath.Join(dir, "swap")
 		}

@@ -31,6 +31,11 @@ var targets = map[string][]target{
 		{figures: "amplification", want: lower, bound: 2.5},
 		{figures: "lost", want: lower, bound: 0},
 	},
+	"restart": {
+		{figures: "Open after Close ÷", want: lower, bound: 0.1},
+		{figures: "scan speed", want: higher, bound: 0.5},
+		{figures: "peak RSS", want: lower, bound: 1},
+	},
 	"capacity": {
 		{figures: "lost", want: lower, bound: 0},
 		{figures: "index per entry", want: lower, bound: 16, stretch: true},

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/swapcache/swapcache/internal/index"
+	"github.com/swapcache/swapcache/internal/stall"
 	"github.com/swapcache/swapcache/swap"
 )
 
@@ -20,13 +21,17 @@ func (s *Store) Close() error { return s.Shutdown(context.Background()) }
 // saved by then is there for the next Open. A cache that does not fit on disk is no error. Of a shared store's
 // processes, the last one saves.
 //
-// It does not wait for references or View's callbacks, whose values are valid until they end. A second call does nothing.
+// It does not wait for references or View's callbacks, whose values are valid until they end. A second call only waits for the first.
 func (s *Store) Shutdown(ctx context.Context) error {
-	s.closing.Lock()
-	defer s.closing.Unlock()
-	if s.gate.Closed() {
-		return nil
+	if s.closing.Swap(true) {
+		select {
+		case <-s.closed:
+			return nil
+		case <-ctx.Done():
+			return fmt.Errorf("swapcache: shut down: %w", ctx.Err())
+		}
 	}
+	defer close(s.closed)
 	s.keepStats()
 	s.gate.Shut()
 	if ctx.Done() == nil {
@@ -54,16 +59,29 @@ func (s *Store) shutDown(ctx context.Context) (err error) {
 	case s.disk == nil || s.opts.Scratch:
 	case s.peers == nil:
 		err = s.saveAndSeal(ctx, swap.Closing)
-	case !s.disk.Stalled():
-		// What is in RAM stays there, so it must not displace what is on disk.
-		errDepart := s.peers.Depart(func() { err = s.saveAndSeal(ctx, swap.Flushing) })
-		err = errors.Join(err, errDepart)
+	default:
+		err = s.depart(ctx)
 	}
 	if err != nil {
 		err = fmt.Errorf("swapcache: shut down: %w", err)
 	}
 	s.keepStats()
 	return errors.Join(err, s.free(func() error { return s.gate.Release(s.storage.Close) }))
+}
+
+// depart saves a shared store if this process is its last. What is in RAM stays there, so it must not displace what is on disk.
+func (s *Store) depart(ctx context.Context) (err error) {
+	if s.peers.Depart(); !s.peers.Deserted() {
+		return nil
+	} else if s.disk.Stalled() {
+		return fmt.Errorf("the store is whole in its shared file, but was not saved: %w", stall.ErrStalled)
+	}
+	errPause := s.peers.Pause(func() {
+		if s.peers.Deserted() {
+			err = s.saveAndSeal(ctx, swap.Flushing)
+		}
+	})
+	return errors.Join(err, errPause)
 }
 
 // free ends by calling release, once nothing can touch the region.
@@ -89,7 +107,11 @@ func (s *Store) saveAndSeal(ctx context.Context, need swap.Need) error {
 	sealing, cancelSealing := early(ctx, 92)
 	defer cancelSealing()
 
-	kinds, errSave := s.savedKinds(), s.heap.Exclusive(s.disk.Verify)
+	var errSave error
+	kinds, errVerify := s.savedKinds(), s.heap.Exclusive(s.disk.Verify)
+	if lacksRoom(errVerify) {
+		errVerify = nil // Seal will say so if it matters
+	}
 	if writes := s.total(sets) + s.total(promotions) + s.disk.Stats().BytesWritten; writes != s.hdr.savedAt {
 		if errSave = s.saveAll(saving, kinds, need); errSave == nil {
 			s.hdr.savedAt = s.total(sets) + s.total(promotions) + s.disk.Stats().BytesWritten
@@ -103,7 +125,7 @@ func (s *Store) saveAndSeal(ctx context.Context, need swap.Need) error {
 	if errSeal != nil {
 		errSeal = fmt.Errorf("what was saved would not survive a power cut: %w", errSeal)
 	}
-	return errors.Join(errSave, errSeal)
+	return errors.Join(errVerify, errSave, errSeal)
 }
 
 // saveAll tries again for the entries whose writes failed, or whose records gave way to others.

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"log/slog"
 	"math/rand/v2"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -62,7 +61,8 @@ type Store struct {
 	logger *slog.Logger
 	faults *faultlog.Log
 
-	closing sync.Mutex            // held by Shutdown
+	closing atomic.Bool
+	closed  chan struct{}         // when the first Shutdown returns
 	last    atomic.Pointer[Stats] // as of then
 }
 
@@ -74,7 +74,7 @@ func Open(opts Options) (*Store, error) {
 		return nil, err
 	}
 	s := &Store{
-		opts: opts, since: since, storage: storage, peers: storage.Peers(), mem: storage.Bytes(),
+		opts: opts, since: since, closed: make(chan struct{}), storage: storage, peers: storage.Peers(), mem: storage.Bytes(),
 		hashMask: ^opts.Seams.LostHashBits, now: storage.Clock().Now,
 		logger: cmp.Or(opts.Logger, slog.Default()), faults: faultlog.New(opts.Logger),
 		maxValue: int(min(opts.Memory/4, maxValueLen)),

@@ -91,18 +91,20 @@ func (s *Store) unseal(f vfs.File) error {
 	if err != nil {
 		return &fs.PathError{Op: "write", Path: s.marksPath(), Err: err}
 	}
-	s.hdr.sealed = false
+	s.hdr.sealed, s.hdr.sealSynced = false, false
 	return nil
 }
 
 // disown does away with marks that may be wrong, so that a restart takes nothing on their word. marks.mu must be held.
 func (s *Store) disown(cause error) {
 	s.marks.unmap()
-	err := removeAll(s.rawFS, s.marksPath())
+	// By its descriptor if that can be done, since its name may lead elsewhere by now.
+	err := errMissing
+	if s.marks.untimed != nil {
+		err = s.marks.untimed.Truncate(0)
+	}
 	if err != nil {
-		if f, errOpen := s.rawFS.Open(s.marksPath()); errOpen == nil {
-			err = errors.Join(f.Truncate(0), f.Close())
-		}
+		err = s.rawFS.Remove(s.marksPath())
 	}
 	s.marks.on.Store(false) // only now, or others would not wait for this
 	s.faults.Fault(errors.Join(fmt.Errorf("swap: %s is given up until it can be made again: %w", s.marksPath(), cause), err))
@@ -145,13 +147,33 @@ func (s *Store) remark() (err error) {
 		m.close()
 		return err
 	}
-	s.eachOwnerWithRecords(func(owner Owner) {
-		s.keeper.Lose(owner, func(loc Loc) bool {
-			s.Mark(loc)
-			return false
+	return s.markAll()
+}
+
+// markAll marks what the Keeper holds. The records come in no order, so it takes as many passes as keep each within the pages that may be mapped.
+func (s *Store) markAll() error {
+	each := func(visit func(Loc)) {
+		s.eachOwnerWithRecords(func(owner Owner) {
+			s.keeper.Lose(owner, func(loc Loc) bool {
+				visit(loc)
+				return false
+			})
 		})
-	})
-	if !m.on.Load() {
+	}
+	passes, window := int64(1), int64(s.marks.most)<<pageShift
+	if s.marks.size > window {
+		var records int64 // each has up to a byte
+		each(func(Loc) { records++ })
+		passes += min(s.marks.size, records) / window
+	}
+	for pass := range passes {
+		each(func(loc Loc) {
+			if id, _ := s.split(loc.position()); int64(id)*passes/int64(s.opened()) == pass {
+				s.Mark(loc)
+			}
+		})
+	}
+	if !s.marks.on.Load() {
 		return fmt.Errorf("swap: %s: %w", s.marksPath(), errMarksFault)
 	}
 	return nil

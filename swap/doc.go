@@ -4,7 +4,7 @@
 // The disk budget is cut into equal segments, which all owners draw from. A
 // segment has the same place in whichever file it belongs to, so files have holes:
 //
-//	file:     | header page | segment 0 | segment 1 | ... |
+//	file:     | header | segment 0 | segment 1 | ... |
 //	segment:  | record | record | zeros to the end of the page | record | ... |
 //	record:   | frame | head | body | zeros |
 //
@@ -19,6 +19,10 @@
 // unless its owner's records are kept. An owner at its quota reclaims its own.
 // The package keeps no list of records: it reads the segment and asks the [Keeper].
 //
-// Reading and freeing are safe for concurrent use. The rest is for the writer:
+// With Options.Persist, the records outlive the Store. The Keeper marks each one while it is current, [Store.Seal]
+// makes the marks survive a power cut, and [Store.Restore] hands the marked records to the next Keeper. A record must
+// never be marked unless the Keeper holds it, or nothing would clear the mark when its key is written again.
+//
+// Reading, marking and freeing are safe for concurrent use. The rest is for the writer:
 // one caller at a time, of all the processes that share the Storage.
 package swap

@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 
 	"github.com/swapcache/swapcache/internal/region"
+	"github.com/swapcache/swapcache/internal/stall"
 	"github.com/swapcache/swapcache/internal/vfs"
 )
 
@@ -94,6 +95,7 @@ type marks struct {
 	size int64
 
 	mu      sync.Mutex // guards the rest
+	untimed vfs.File
 	mapping vfs.Mapping
 	mem     region.Mem
 	tierAt  [tiers]int64 // of segment 0
@@ -110,7 +112,10 @@ var (
 
 // start maps the whole file, and switches the marks on.
 func (m *marks) start(g geometry) error {
+	m.mu.Lock()
+	m.untimed = stall.Untimed(m.file)
 	m.on.Store(true)
+	m.mu.Unlock()
 	err := m.remap(g)
 	if err != nil {
 		m.on.Store(false)
@@ -149,6 +154,7 @@ func (m *marks) close() {
 	m.mu.Lock()
 	m.on.Store(false)
 	m.unmap()
+	m.untimed = nil
 	m.mu.Unlock()
 	if m.file != nil {
 		_ = m.file.Close() // every write has had its own result

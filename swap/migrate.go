@@ -147,12 +147,13 @@ func (c *copier) finish() (err error) {
 		err = s.log.finish()
 	}
 	if err == nil {
+		for _, r := range c.batch { // first, since the Restorer may free one to make room for the next
+			s.Mark(r.Loc)
+		}
 		err = c.from.restorer.Restore(c.owner, c.batch)
 	}
 	for _, r := range c.batch {
-		if r.Held {
-			s.Mark(r.Loc)
-		} else {
+		if !r.Held {
 			s.Free(r.Loc)
 		}
 	}

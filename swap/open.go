@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"path/filepath"
 	"sync/atomic"
 	"time"
 
@@ -27,6 +28,10 @@ func Open(storage *virtmem.Storage, opts Options, keeper Keeper) (*Store, error)
 		return nil, fmt.Errorf("swap: the shared file's path is %d B; the limit is %d B", len(storage.Path()), MaxLabel)
 	}
 	opts.Owners, opts.Mode = max(opts.Owners, 1), cmp.Or(opts.Mode, 0o600)
+	var err error
+	if opts.Dir, err = filepath.Abs(opts.Dir); err != nil { // the process may change its directory
+		return nil, fmt.Errorf("swap: %w", err)
+	}
 	hdr, err := virtmem.Reserve[state](storage, 1)
 	if err != nil {
 		return nil, err

@@ -160,22 +160,17 @@ func (s *Store) withRows(kept bool) (ids []segmentID) {
 	return ids
 }
 
-// expectMarked tells the Restorer how many records each owner of those segments has.
-func (s *Store) expectMarked(ids []segmentID, r Restorer) error {
+// countMarks returns how many records each owner has in those segments.
+func (s *Store) countMarks(ids []segmentID) ([]int64, error) {
 	var m markSet
 	counts := make([]int64, len(s.accounts))
 	for _, id := range ids {
 		if err := s.readMarks(&m, id); err != nil {
-			return err
+			return nil, err
 		}
 		counts[s.segments[id].owner] += m.left
 	}
-	for owner, n := range counts {
-		if n > 0 {
-			r.Expect(Owner(owner), n)
-		}
-	}
-	return nil
+	return counts, nil
 }
 
 // scanners is how many segments are read at once, so that the disk and the index are both kept busy.
@@ -197,8 +192,14 @@ func (s *Store) rescan(r Restorer) error {
 	return s.withScanBuffers(func(buffers [][]byte) error {
 		for _, kept := range []bool{true, false} {
 			ids := s.withRows(kept)
-			if err := s.expectMarked(ids, r); err != nil {
+			counts, err := s.countMarks(ids)
+			if err != nil {
 				return err
+			}
+			for owner, n := range counts {
+				if n > 0 {
+					r.Expect(Owner(owner), n)
+				}
 			}
 			var wg sync.WaitGroup
 			var left atomic.Int64

@@ -2,6 +2,7 @@ package swap
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"maps"
@@ -78,7 +79,9 @@ func (s *Store) restore(r Restorer) (err error) {
 		err = m.start(s.geometry)
 	}
 	if err == nil && len(p.migrating) > 0 {
-		err = s.migrate(p.migrating, r)
+		if err = s.migrate(p.migrating, r); err != nil {
+			_ = s.Seal(context.Background(), nil) // so that what has moved would outlast a reboot too
+		}
 	}
 	if err != nil {
 		return err
@@ -94,10 +97,8 @@ func (s *Store) restore(r Restorer) (err error) {
 }
 
 // removeDurably keeps a power cut from bringing the files back, by which time their records could be out of date.
+// It syncs even with none to remove: the last Open may have got no further than this.
 func (s *Store) removeDurably(paths ...string) error {
-	if len(paths) == 0 {
-		return nil
-	}
 	if err := removeAll(s.rawFS, paths...); err != nil {
 		return err
 	}
@@ -159,11 +160,16 @@ func (s *Store) adopt(set *fileSet, r Restorer) error {
 		return err
 	}
 	s.rebuild(r.Records)
+	if !s.plan.Scanned {
+		if err := s.completeMarks(r); err != nil {
+			return err
+		}
+	}
 	if err := errors.Join(s.saveAllRows(), s.dropUnusedBlocks()); err != nil {
 		return err
 	}
-	// A seal must be broken for good before any record can go out of date.
-	if err = s.writeManifest(m.file, marked, 0); err == nil && set.manifest.Trust == sealed {
+	// A seal must be broken for good before any record can go out of date. The disk may have one that the page cache has not.
+	if err = s.writeManifest(m.file, marked, 0); err == nil {
 		err = m.file.Sync()
 	}
 	if err != nil {
@@ -186,6 +192,20 @@ func (s *Store) reindex(set *fileSet, r Restorer) error {
 	}
 	s.plan.Scanned = true
 	return s.rescan(r)
+}
+
+// completeMarks mends damage to the marks that a saved index has passed over, or the next kill would pay for it.
+func (s *Store) completeMarks(r Restorer) error {
+	counts, err := s.countMarks(append(s.withRows(true), s.withRows(false)...))
+	if err != nil {
+		return err
+	}
+	for owner := range r.Records {
+		if counts[owner]--; counts[owner] < 0 {
+			return s.markAll()
+		}
+	}
+	return nil
 }
 
 // dropUnusedBlocks makes the files' blocks what the table says, since the rows do not tell which ones the free segments had.

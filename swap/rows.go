@@ -10,6 +10,7 @@ import (
 
 	"github.com/swapcache/swapcache/internal/clock"
 	"github.com/swapcache/swapcache/internal/region"
+	"github.com/swapcache/swapcache/internal/stall"
 	"github.com/swapcache/swapcache/internal/vfs"
 )
 
@@ -59,10 +60,14 @@ func (g geometry) rowsAt(id segmentID) [2]int64 {
 // readRows calls visit for each segment that has a row, in order.
 func (g geometry) readRows(f vfs.File, fileSize int64, visit func(segmentID, row)) error {
 	for first := segmentID(0); g.groupAt(first) < fileSize && int64(first) < positions>>g.shift; first += groupLen {
-		copies := new([2][groupLen * rowSize]byte)
+		copies, failed := new([2][groupLen * rowSize]byte), false
 		for i, at := range g.rowsAt(first) {
-			if _, err := f.ReadAt(copies[i][:], at); err != nil && !errors.Is(err, io.EOF) {
+			switch _, err := f.ReadAt(copies[i][:], at); {
+			case err == nil, errors.Is(err, io.EOF):
+			case failed || errors.Is(err, stall.ErrStalled):
 				return fmt.Errorf("read the table of segments: %w", err)
+			default:
+				failed = true
 			}
 		}
 		for i := range segmentID(groupLen) {

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/swapcache/swapcache/internal/crash"
+	"github.com/swapcache/swapcache/internal/stall"
 	"github.com/swapcache/swapcache/internal/vfs"
 )
 
@@ -43,7 +44,7 @@ func (s *Store) Marking() bool { return s.marks.on.Load() }
 func (s *Store) Seal(ctx context.Context, indexes func() []Index) (err error) {
 	m := &s.marks
 	switch {
-	case s.hdr.sealed:
+	case s.hdr.sealSynced:
 		return nil
 	case s.hdr.marksCurrent.Load() && m.file == nil:
 		m.file, err = s.fs.Open(s.marksPath())
@@ -67,9 +68,14 @@ func (s *Store) Seal(ctx context.Context, indexes func() []Index) (err error) {
 	s.hdr.sealed = true
 	s.hdr.marksCurrent.Store(s.shared != "")
 	crash.Synced.Pass()
-	if err = s.writeManifest(m.file, sealed, seal); err == nil {
-		err = s.sync(ctx, m.file)
+	f := m.file
+	if s.shared != "" { // were it given up on, it could land after another process had unsealed the file
+		f = stall.Untimed(f)
 	}
+	if err = s.writeManifest(f, sealed, seal); err == nil {
+		err = s.sync(ctx, f)
+	}
+	s.hdr.sealSynced = err == nil
 	return s.writeError(s.marksPath(), err)
 }
 

@@ -66,8 +66,9 @@ type state struct {
 	busy     int64        // segments that are not free; likewise
 	expiry   clock.Alarm  // no later than any segment's
 
-	evicted bool // the disk has been full
-	sealed  bool // the manifest may say so
+	evicted    bool // the disk has been full
+	sealed     bool // the manifest may say so
+	sealSynced bool // it does, on the disk
 
 	bytesWritten, bytesMoved atomic.Int64
 	readErrors, writeErrors  atomic.Int64

@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"runtime"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -172,4 +173,32 @@ func TestBadUsageNamesTheFlag(t *testing.T) {
 		assert.Equal(t, 2, code, args)
 		assert.Contains(t, errs, want)
 	}
+}
+
+func TestFaults(t *testing.T) {
+	var stdout, stderr strings.Builder
+	args := []string{"-faults", "-json", "-memory", "4MiB", "-buffered", "-duration", "1s", "-dir", t.TempDir()}
+	require.Zero(t, run(t.Context(), args, nil, &stdout, lockedWriter{new(sync.Mutex), &stderr}), stderr.String())
+	var acts []act
+	require.NoError(t, json.Unmarshal([]byte(stdout.String()), &acts))
+	require.Len(t, acts, 10)
+	for _, a := range acts {
+		assert.Positive(t, a.Hits+a.Misses, a.Fault)
+		if a.Fault == "none" || a.Fault == "restart" || a.Fault == "none again" {
+			assert.Zero(t, a.Misses, a.Fault)
+		}
+	}
+	assert.Contains(t, stderr.String(), "the disk has faults")
+	assert.Contains(t, stderr.String(), "recovered after a kill")
+}
+
+type lockedWriter struct {
+	mu *sync.Mutex
+	w  io.Writer
+}
+
+func (l lockedWriter) Write(p []byte) (int, error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.w.Write(p)
 }

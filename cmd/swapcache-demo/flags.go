@@ -23,6 +23,7 @@ type config struct {
 	lock                            lockMode
 	processes                       int
 	hugePages, buffered, json, kill bool
+	faults                          bool
 }
 
 func (c config) keys() int { return int(c.data / c.valueSize) }
@@ -32,7 +33,7 @@ func parseFlags(args []string, help io.Writer) (config, error) {
 	fs := flag.NewFlagSet("swapcache-demo", flag.ContinueOnError)
 	fs.Var(&cfg.memory, "memory", "RAM limit, a `size` such as 64MiB, 64m or 1.5GB")
 	fs.Var(&cfg.disk, "disk", "disk limit, a `size`; 0 for RAM only (default: room for all the data, or 64 times -memory for a trace)")
-	fs.Var(&cfg.data, "data", "`size` of all the values together (default: 8 times -memory)")
+	fs.Var(&cfg.data, "data", "`size` of all the values together (default: 8 times -memory, or twice with -faults)")
 	fs.Var(&cfg.valueSize, "value-size", "`size` of each value")
 	fs.StringVar(&cfg.dir, "dir", os.TempDir(), "`directory` to make the temporary swap directory in")
 	fs.StringVar(&cfg.trace, "trace", "", "replay this `file` of key[,size] rows, CSV or TSV, gzipped or not; - for standard input")
@@ -42,6 +43,7 @@ func parseFlags(args []string, help io.Writer) (config, error) {
 	fs.BoolVar(&cfg.buffered, "buffered", false, "go through the page cache instead of direct I/O")
 	fs.IntVar(&cfg.processes, "processes", 0, "share the cache between this `number` of worker processes")
 	fs.BoolVar(&cfg.kill, "kill", false, "kill and restart the workers at random moments (4 of them, without -processes)")
+	fs.BoolVar(&cfg.faults, "faults", false, "put the cache through disk faults, a kill and a restart, one after another")
 	fs.BoolVar(&cfg.json, "json", false, "print the summary as JSON, and progress on standard error")
 
 	fs.SetOutput(io.Discard)
@@ -71,7 +73,7 @@ func (c *config) complete(given map[string]bool) error {
 	}
 	const maxDisk = 8 << 40
 	if given["trace"] {
-		for _, name := range []string{"data", "value-size", "duration", "processes", "kill"} {
+		for _, name := range []string{"data", "value-size", "duration", "processes", "kill", "faults"} {
 			if given[name] {
 				return fmt.Errorf("-%s does not go with -trace, which says what to store", name)
 			}
@@ -84,8 +86,13 @@ func (c *config) complete(given map[string]bool) error {
 		}
 		return nil
 	}
+	if c.faults && (c.kill || given["processes"] || given["disk"] && c.disk == 0) {
+		return errors.New("-faults is for one process with a disk; it does not go with -processes, -kill or -disk 0")
+	}
 	if !given["data"] {
-		c.data = 8 * c.memory
+		if c.data = 8 * c.memory; c.faults { // it is all written again for each fault
+			c.data = 2 * c.memory
+		}
 	}
 	if c.kill && !given["processes"] {
 		c.processes = 4

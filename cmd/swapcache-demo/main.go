@@ -1,6 +1,7 @@
 // Command swapcache-demo stores far more than its memory limit in a cache, reads it
 // back, verifies every byte, and reports what that cost. With -trace it replays a trace instead.
 // With -processes, worker processes share the cache, and with -kill it kills them as they go.
+// With -faults it injects one fault after another.
 //
 // It exits with 1 on a wrong or lost value or any other failure, 2 on bad usage, and 130 if interrupted.
 package main
@@ -61,7 +62,7 @@ func demo(ctx context.Context, cfg config, stdin io.Reader, stdout, stderr io.Wr
 	}
 
 	opts := swapcache.Options{
-		Memory: int64(cfg.memory), Disk: int64(cfg.disk), BufferedIO: cfg.buffered,
+		Memory: int64(cfg.memory), Disk: int64(cfg.disk), BufferedIO: cfg.buffered, Scratch: true,
 		Lock: swapcache.LockMode(cfg.lock), HugePages: cfg.hugePages,
 	}
 	if cfg.disk > 0 {
@@ -73,6 +74,9 @@ func demo(ctx context.Context, cfg config, stdin io.Reader, stdout, stderr io.Wr
 		if opts.Dir = dir.path; inMemory(dir.path) {
 			fmt.Fprintf(stderr, "swapcache-demo: warning: %s is on a tmpfs, so what is swapped stays in RAM; point -dir at an SSD\n", dir.path)
 		}
+	}
+	if cfg.faults {
+		return runDrill(ctx, cfg, opts.Dir, stdout, stderr)
 	}
 	var cache *swapcache.Cache
 	if cfg.processes == 0 {

@@ -64,9 +64,13 @@ func stat(c *call, store *kv.Store) error {
 	e, w, disk := s.Evictions, s.Swap, "none"
 	if d := s.Disk; d.Size > 0 {
 		disk = fmt.Sprintf("%s: %s used, %s live, %s I/O", size(d.Size), size(d.Used), size(d.Live), map[bool]string{true: "direct", false: "buffered"}[d.DirectIO])
+		if d.Stalled {
+			disk += ", not answering"
+		}
 	}
 	return printLines(c.out, append([]string{
 		line("Entries", "%s", count(s.Entries)),
+		line("Start", "after %v: %s entries back, %s dropped, in %v", s.Start.After, count(s.Start.Entries), count(s.Start.Dropped), s.Start.Took.Round(time.Millisecond)),
 		line("RAM", "%s: %s", size(s.Memory.Size), s.memoryLine()),
 		line("Disk", "%s", disk),
 		line("Reads", "%s from RAM, %s from disk, %s missed", count(s.RAMHits), count(s.DiskHits), count(s.Misses)),

@@ -4,6 +4,7 @@ package faultfs
 
 import (
 	"errors"
+	"io"
 	"io/fs"
 	"sync"
 	"sync/atomic"
@@ -114,6 +115,21 @@ func (t *FS) Killed() bool {
 	t.alive.RLock()
 	defer t.alive.RUnlock()
 	return t.killed
+}
+
+// WhileAlive returns a writer for a store's log that falls silent at Kill.
+func (t *FS) WhileAlive(w io.Writer) io.Writer { return whileAlive{w, t} }
+
+type whileAlive struct {
+	io.Writer
+	fs *FS
+}
+
+func (w whileAlive) Write(p []byte) (int, error) {
+	if w.fs.Killed() {
+		return len(p), nil
+	}
+	return w.Writer.Write(p)
 }
 
 // LockDir implements vfs.FS.

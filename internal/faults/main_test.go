@@ -8,6 +8,7 @@ import (
 	"os"
 	"runtime"
 	"runtime/pprof"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -33,6 +34,10 @@ func held(t *testing.T) resources {
 	t.Helper()
 	fds, err := os.ReadDir("/proc/self/fd")
 	require.NoError(t, err)
+	fds = slices.DeleteFunc(fds, func(fd os.DirEntry) bool { // the runtime opens some of its own when it likes
+		path, _ := os.Readlink("/proc/self/fd/" + fd.Name())
+		return !strings.HasPrefix(path, os.TempDir())
+	})
 	maps, err := os.ReadFile("/proc/self/maps")
 	require.NoError(t, err)
 	return resources{runtime.NumGoroutine(), len(fds), strings.Count(string(maps), os.TempDir()+"/Test"), int(mapped.Load() / MiB)}

@@ -117,6 +117,7 @@ func TestWhatDoesNotFitAfterARestart(t *testing.T) {
 			r.opts.Memory, r.opts.Disk = c.less.Memory, c.less.Disk
 			require.ErrorContains(t, r.tryOpen(), c.cause)
 			r.opts = enough
+			r.reboot()
 			assert.EqualValues(t, c.keys, r.open().Entries)
 			assert.Zero(t, r.audit())
 			outcome(t, "Open refuses, and nothing is lost")

@@ -6,7 +6,6 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"log/slog"
 	"math/rand/v2"
@@ -120,7 +119,7 @@ func (m machine) Unmap(b []byte) error {
 
 func (r *rig) options() kv.Options {
 	opts := r.opts
-	opts.Seams.FS, opts.Seams.Clock, opts.Logger = r.fs, r.clock.Read, slog.New(slog.NewTextHandler(whileAlive{&r.log, r.fs}, nil))
+	opts.Seams.FS, opts.Seams.Clock, opts.Logger = r.fs, r.clock.Read, slog.New(slog.NewTextHandler(r.fs.WhileAlive(&r.log), nil))
 	if opts.Seams.Memory == nil {
 		opts.Seams.Memory = machine{boot: r.boot}
 	}
@@ -270,19 +269,6 @@ func (r *rig) usage() (blocks, length int64) {
 		return nil
 	})
 	return blocks, length
-}
-
-// whileAlive drops what a store logs after it has been killed.
-type whileAlive struct {
-	io.Writer
-	fs *faultfs.FS
-}
-
-func (w whileAlive) Write(p []byte) (int, error) {
-	if w.fs.Killed() {
-		return len(p), nil
-	}
-	return w.Writer.Write(p)
 }
 
 type logBuffer struct {

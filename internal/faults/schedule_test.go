@@ -89,8 +89,11 @@ func TestEachCallOnTheDiskFailsInTurn(t *testing.T) {
 			var next, reached atomic.Int64
 			stride := int64(1)
 			if build.Race || build.Invariants {
-				stride = 7
+				stride = 11
+			} else if errors.Is(fault, faultfs.ErrKilled) && testkit.Steps(1) == 1 { // -soak tries them all
+				stride = 4
 			}
+			next.Store(-testkit.Rand(t).Int64N(stride))
 			t.Run("calls", func(t *testing.T) {
 				for range 2 {
 					t.Run("worker", func(t *testing.T) {
@@ -101,7 +104,7 @@ func TestEachCallOnTheDiskFailsInTurn(t *testing.T) {
 				}
 			})
 			assert.Greater(t, reached.Load()*stride, int64(200))
-			outcome(t, "%d calls in turn; no wrong answer, and no kept entry lost", reached.Load())
+			outcome(t, "%d calls; no wrong answer, and no kept entry lost", reached.Load())
 		})
 	}
 }

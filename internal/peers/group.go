@@ -117,27 +117,17 @@ func (g *Group) Join(repair func()) error {
 	return fmt.Errorf("%s has %d processes attached, which is the most that it can; close one first", g.file.Path(), Max)
 }
 
-// Depart says that this process will make no more calls. If no other will either, it runs last in a Pause.
-// Of several that depart at once, at least one does.
-func (g *Group) Depart(last func()) error {
-	g.hdr.slots[g.self.Slot()].departing.Store(true)
-	if g.accompanied() {
-		return nil
-	}
-	return g.Pause(func() {
-		if !g.accompanied() {
-			last()
-		}
-	})
-}
+// Depart says that this process will make no more calls. Of several that depart at once, at least one then finds the Group Deserted.
+func (g *Group) Depart() { g.hdr.slots[g.self.Slot()].departing.Store(true) }
 
-func (g *Group) accompanied() bool {
+// Deserted reports whether every living process has departed. That holds for as long as a Pause lasts.
+func (g *Group) Deserted() bool {
 	for p := range g.Living {
 		if !g.hdr.slots[p.ID.Slot()].departing.Load() {
-			return true
+			return false
 		}
 	}
-	return false
+	return true
 }
 
 // Leave gives the slot up, just before the file is closed. With references left, it counts as a death.

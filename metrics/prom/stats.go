@@ -34,6 +34,7 @@ func (c statsCollector) Collect(out chan<- prometheus.Metric) {
 	processes, _ := c.store.Processes() // none once it is closed
 	one("processes", "Processes that have the store open.", int64(len(processes)))
 	one("repairs_total", "Repairs after the death of a process.", s.Repairs)
+	by("start_entries", "Entries that came back from the directory, by how the last store there ended.", "after", map[string]int64{s.Start.After.String(): s.Start.Entries})
 	one("entries", "Entries in RAM or on disk.", s.Entries)
 	by("hits_total", "Reads that found their key.", "tier", map[string]int64{"ram": s.RAMHits, "disk": s.DiskHits})
 	one("misses_total", "Reads that did not.", s.Misses)
@@ -52,6 +53,7 @@ func (c statsCollector) Collect(out chan<- prometheus.Metric) {
 	})
 	one("disk_limit_bytes", "The limit on disk.", s.Disk.Size)
 	one("disk_used_bytes", "Disk that the swap files take.", s.Disk.Used)
+	one("disk_stalled", "1 while a call on the disk is overdue.", map[bool]int64{true: 1}[s.Disk.Stalled])
 	one("disk_live_bytes", "Records on disk that are still wanted.", s.Disk.Live)
 
 	w := s.Swap
