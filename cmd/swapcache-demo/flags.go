@@ -5,15 +5,12 @@ import (
 	"flag"
 	"fmt"
 	"io"
-	"math"
 	"os"
-	"regexp"
 	"strings"
 	"time"
 
-	"github.com/dustin/go-humanize"
-
 	"github.com/swapcache/swapcache"
+	"github.com/swapcache/swapcache/internal/sizeflag"
 )
 
 type config struct {
@@ -115,32 +112,7 @@ func (c *config) complete(given map[string]bool) error {
 	return nil
 }
 
-// size is a number of bytes.
-type size int64
-
-func (s size) String() string { return humanize.IBytes(uint64(s)) }
-
-var (
-	bareUnit   = regexp.MustCompile(`(?i)[\d .][kmgt]$`)
-	strayComma = regexp.MustCompile(`,(\d{0,2}(\D|$)|\d{4})|^0?,`)
-)
-
-// Set takes MB as 1,000,000 and MiB as 1,048,576. A bare m is MiB, as it is to Docker and memcached.
-func (s *size) Set(text string) error {
-	text = strings.ReplaceAll(strings.TrimSpace(text), "_", "")
-	if strayComma.MatchString(text) {
-		return errors.New("write a fraction with a point, as in 1.5GB")
-	}
-	if bareUnit.MatchString(text) {
-		text += "i"
-	}
-	n, err := humanize.ParseBytes(text)
-	if err != nil || n > math.MaxInt64>>8 {
-		return errors.New("want a size such as 64MiB, 64m or 1.5GB")
-	}
-	*s = size(n)
-	return nil
-}
+type size = sizeflag.Size
 
 type lockMode swapcache.LockMode
 

@@ -124,8 +124,8 @@ func (s summary) write(w io.Writer, asJSON bool) error {
 		line(label, "%s (%.1f%%), p50 %v, p99 %v", count(t.Hits), 100*t.HitRatio, roundLatency(t.P50), roundLatency(t.P99))
 	}
 	b.WriteString("\n")
-	line("Memory limit", "%.1f MiB, peak RSS %.1f MiB", s.MemoryLimit.mib(), s.PeakRSS.mib())
-	line("Go heap", "%.1f MiB", s.GoHeap.mib())
+	line("Memory limit", "%.1f MiB, peak RSS %.1f MiB", mib(s.MemoryLimit), mib(s.PeakRSS))
+	line("Go heap", "%.1f MiB", mib(s.GoHeap))
 	line("Pages", "%s, %v locked", s.Pages, s.Locked)
 	switch {
 	case s.DiskLimit == 0:
@@ -152,7 +152,7 @@ func (s summary) write(w io.Writer, asJSON bool) error {
 	return err
 }
 
-func (s size) mib() float64 { return float64(s) / (1 << 20) }
+func mib(s size) float64 { return float64(s) / (1 << 20) }
 
 func count(n int64) string { return humanize.Comma(n) }
 
