@@ -1,0 +1,15 @@
+// Package memcache serves a swapcache.Cache over memcached's text protocol.
+//
+// Each connection has a goroutine, which takes a command this way:
+//
+//	input.go → parse.go → conn.go → retrieve.go, store.go, stats.go, flush.go → output.go
+//
+// Invariants:
+//
+//   - A connection owns two small buffers. Anything larger is borrowed from one of three budgets,
+//     in this order, so that waits form no cycle: requests, then either replies or workspace.
+//   - Workspace is never held across network I/O, so no client can hold up another's small commands.
+//   - Replies are written when the input runs dry, so a pipelined batch costs one write.
+//   - Nothing that decides an answer lives in the process alone. Items, a pending flush_all and
+//     the base of the cas uniques are in the store, so several servers may share one, and may be killed.
+package memcache

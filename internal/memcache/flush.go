@@ -1,0 +1,138 @@
+package memcache
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/swapcache/swapcache"
+	"github.com/swapcache/swapcache/kv"
+)
+
+const (
+	// noteKind exists while a delayed flush is pending. Its one entry is the time, in a form that is saved with the cache.
+	noteKind = "memcache flush_all"
+	noteKey  = "due"
+
+	noFlush = 0
+	atOnce  = 1 // a time that has passed, however the clock is set
+)
+
+// flusher does flush_all. A flush is written down before it starts and crossed out when it has finished,
+// and no command runs while one is due. So whichever server comes next finishes one that was cut short.
+type flusher struct {
+	cache *swapcache.Cache
+	now   func() time.Time
+	due   *atomic.Int64 // in the store: nanoseconds since 1970, or noFlush
+
+	mu    sync.Mutex  // held while flushing or scheduling; guards timer
+	timer *time.Timer // so that an idle server flushes too, for the store's other users
+}
+
+// resume takes up a flush that an earlier server left.
+func (f *flusher) resume() error {
+	if kind, err := f.cache.Store().Kind(noteKind); err == nil {
+		due := int64(atOnce) // if the note is lost, early is safe and late is not
+		if note, err := kind.Get(nil, []byte(noteKey)); err == nil && len(note) == 8 {
+			due = int64(binary.LittleEndian.Uint64(note))
+		}
+		f.due.CompareAndSwap(noFlush, due)
+	} else if !errors.Is(err, kv.ErrNotFound) {
+		return err
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.arm()
+	return f.catchUp()
+}
+
+func (f *flusher) isDue(due int64) bool { return due != noFlush && due <= f.now().UnixNano() }
+
+// settle returns once no flush is due.
+func (f *flusher) settle() error {
+	if !f.isDue(f.due.Load()) {
+		return nil
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.catchUp()
+}
+
+func (f *flusher) catchUp() error {
+	if due := f.due.Load(); f.isDue(due) {
+		return f.clear(due)
+	}
+	return nil
+}
+
+func (f *flusher) clear(due int64) error {
+	if err := f.cache.Clear(); err != nil {
+		return err
+	}
+	if !f.due.CompareAndSwap(due, noFlush) {
+		return nil // another server has finished it, or has asked for the next
+	}
+	if err := f.cache.Store().DropKind(noteKind); !errors.Is(err, kv.ErrNotFound) {
+		return err
+	}
+	return nil
+}
+
+// flush empties the cache after a delay, or now if that is not positive. As in memcached, it replaces a pending flush.
+func (f *flusher) flush(delay time.Duration) error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if delay <= 0 {
+		f.due.Store(atOnce)
+		return f.clear(atOnce)
+	}
+	for due := f.now().Add(delay).UnixNano(); ; {
+		old := f.due.Load()
+		if f.isDue(old) {
+			if err := f.clear(old); err != nil {
+				return err
+			}
+		} else if err := f.note(due); err != nil && !errors.Is(err, kv.ErrDropped) {
+			return fmt.Errorf("cannot record the flush_all, so try it without a delay: %w", err)
+		} else if err == nil && f.due.CompareAndSwap(old, due) {
+			f.arm()
+			return nil
+		}
+	}
+}
+
+func (f *flusher) note(due int64) error {
+	kind, err := f.cache.Store().CreateKind(noteKind, kv.KindOptions{Kept: true})
+	if err != nil {
+		return err
+	}
+	return kind.Set([]byte(noteKey), binary.LittleEndian.AppendUint64(nil, uint64(due)))
+}
+
+func (f *flusher) arm() {
+	if f.timer != nil {
+		f.timer.Stop()
+	}
+	if due := f.due.Load(); due != noFlush {
+		f.timer = time.AfterFunc(time.Unix(0, due).Sub(f.now()), func() {
+			f.mu.Lock()
+			defer f.mu.Unlock()
+			if f.timer != nil && f.catchUp() == nil { // after a failure, the next command tries again
+				f.arm()
+			}
+		})
+	}
+}
+
+// stop waits for a flush in progress, and leaves a pending one to the next server.
+func (f *flusher) stop() {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.timer != nil {
+		f.timer.Stop()
+		f.timer = nil
+	}
+}

@@ -1,0 +1,192 @@
+package memcache
+
+import (
+	"bytes"
+	"errors"
+	"io"
+	"os"
+	"time"
+)
+
+const (
+	maxLine          = 2 << 10
+	maxRetrievalLine = 1 << 20
+
+	// At shutdown a connection is read until it is quiet for a moment, so that a noreply delete
+	// which has been sent is not lost to the next start. One that is never quiet is cut off.
+	quietFor = 20 * time.Millisecond
+	lastCall = 500 * time.Millisecond
+)
+
+func (c *conn) unread() []byte { return c.in[c.r:c.w] }
+
+// await waits, for as long as it takes, for the start of a command.
+func (c *conn) await() error {
+	if c.inPace.reset(); c.r < c.w {
+		return nil
+	}
+	if err := c.send(); err != nil {
+		return err
+	}
+	for c.r, c.w = headerLen, headerLen; ; c.timed = true {
+		if c.timed {
+			_ = c.SetReadDeadline(time.Time{}) // if it fails, so will Read
+			c.timed = false
+		}
+		closing := c.server.closing.Load()
+		if closing != nil {
+			if time.Since(*closing) > lastCall {
+				return io.EOF
+			}
+			_ = c.SetReadDeadline(time.Now().Add(quietFor))
+		}
+		n, err := c.Read(c.in[c.w:])
+		if c.w += n; n > 0 {
+			c.server.count(bytesRead, n)
+			return nil
+		}
+		if closing != nil || !errors.Is(err, os.ErrDeadlineExceeded) {
+			return err
+		}
+	}
+}
+
+// receive reads more of a command that has begun.
+func (c *conn) receive(into []byte) (int, error) {
+	if err := c.send(); err != nil {
+		return 0, err
+	}
+	for c.timed = true; ; {
+		_ = c.SetReadDeadline(c.inPace.deadline()) // if it fails, so will Read
+		n, err := c.Read(into)
+		c.server.count(bytesRead, n)
+		switch {
+		case err != nil && !errors.Is(err, os.ErrDeadlineExceeded):
+			return 0, err
+		case c.inPace.stalled(n, c.held != nil && c.server.requests.wanting.Load()):
+			c.server.count(stalls, 1)
+			return 0, stalled
+		case n > 0:
+			return n, nil
+		}
+	}
+}
+
+// fill reads until there are n unread bytes, which must fit. It may move those that were there.
+func (c *conn) fill(n int) error {
+	for c.w-c.r < n {
+		if c.r > headerLen {
+			c.r, c.w = headerLen, headerLen+copy(c.in[headerLen:], c.unread())
+		}
+		got, err := c.receive(c.in[c.w:])
+		if c.w += got; err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// readLine returns a line without its ending, which is good until the next read.
+func (c *conn) readLine() ([]byte, error) {
+	for seen := 0; ; {
+		text := c.unread()
+		i := bytes.IndexByte(text[seen:], '\n')
+		if i >= 0 {
+			text = text[:seen+i+1]
+		}
+		if seen = len(text); seen > maxLine {
+			if name, _ := nextWord(text); !verbs[string(name)].retrieves() {
+				return nil, lineTooLong
+			}
+		}
+		if i >= 0 {
+			c.r += seen
+			return trimEnding(text), nil
+		}
+		if seen == ownBuffer {
+			return c.readLongLine()
+		}
+		if err := c.fill(seen + 1); err != nil {
+			return nil, err
+		}
+	}
+}
+
+func trimEnding(line []byte) []byte { return bytes.TrimSuffix(line[:len(line)-1], []byte("\r")) }
+
+func (c *conn) readLongLine() ([]byte, error) {
+	if err := c.borrow(maxRetrievalLine); err != nil {
+		return nil, err
+	} else if c.held == nil {
+		return nil, noRoomToRead
+	}
+	for {
+		if err := c.fill(1); err != nil {
+			return nil, err
+		}
+		part := c.unread()
+		i := bytes.IndexByte(part, '\n')
+		if i >= 0 {
+			part = part[:i+1]
+		}
+		if len(c.held)+len(part) > maxRetrievalLine {
+			return nil, lineTooLong
+		}
+		if c.held, c.r = append(c.held, part...), c.r+len(part); i >= 0 {
+			return trimEnding(c.held), nil
+		}
+	}
+}
+
+// readBlock returns headerLen spare bytes and the next n, which are good until the next read.
+// If there is no room for them, it returns nil and leaves them unread.
+func (c *conn) readBlock(n int) ([]byte, error) {
+	// A client that only announces a large value borrows nothing.
+	if err := c.fill(min(n, ownBuffer)); err != nil {
+		return nil, err
+	}
+	if n <= ownBuffer {
+		c.r += n
+		return c.in[c.r-n-headerLen : c.r], nil
+	}
+	if err := c.borrow(headerLen + n); c.held == nil {
+		return nil, err
+	}
+	block := c.held[:headerLen+n]
+	have := headerLen + copy(block[headerLen:], c.unread())
+	for c.r = c.w; have < len(block); {
+		got, err := c.receive(block[have:])
+		if have += got; err != nil {
+			return nil, err
+		}
+	}
+	return block, nil
+}
+
+func (c *conn) skip(n int) error {
+	for n > 0 {
+		if err := c.fill(1); err != nil {
+			return err
+		}
+		step := min(n, c.w-c.r)
+		c.r, n = c.r+step, n-step
+	}
+	return nil
+}
+
+// borrow tries to get a buffer for the rest of this command.
+func (c *conn) borrow(n int) error {
+	if err := c.send(); err != nil {
+		return err
+	}
+	c.held = c.server.requests.take(n, c.server.patience)
+	c.inPace.reset() // the wait was not the client's doing
+	return nil
+}
+
+func (c *conn) returnHeld() {
+	if c.held != nil {
+		c.server.requests.give(c.held)
+		c.held = nil
+	}
+}

@@ -1,0 +1,237 @@
+package memcache
+
+import (
+	"bytes"
+	"math"
+)
+
+const maxKeyLen = 250
+
+type verb uint8
+
+const (
+	unknown verb = iota
+	get
+	gets
+	gat
+	gats
+	set
+	add
+	replace
+	appendTo
+	prependTo
+	cas
+	deleteKey
+	incr
+	decr
+	touch
+	flushAll
+	stats
+	version
+	verbosity
+	quit
+	meta
+	metaSet
+)
+
+var verbs = map[string]verb{
+	"get": get, "gets": gets, "gat": gat, "gats": gats,
+	"set": set, "add": add, "replace": replace, "append": appendTo, "prepend": prependTo, "cas": cas,
+	"delete": deleteKey, "incr": incr, "decr": decr, "touch": touch,
+	"flush_all": flushAll, "stats": stats, "version": version, "verbosity": verbosity, "quit": quit,
+	"mg": meta, "md": meta, "ma": meta, "mn": meta, "me": meta, "ms": metaSet,
+}
+
+func (v verb) retrieves() bool { return get <= v && v <= gats }
+func (v verb) stores() bool    { return set <= v && v <= cas }
+
+// request is a command line. Its slices point into the line.
+type request struct {
+	verb    verb
+	key     []byte // all the keys of a retrieval, or the argument of stats
+	flags   uint32
+	exptime exptime
+	number  uint64 // the cas unique, or the delta
+	noreply bool
+
+	// A data block is announced even by a line that is refused, so that it is not run as commands.
+	hasData bool
+	dataLen int
+
+	refusal reply // if it is not empty, the command is not run
+	hangUp  bool  // after the refusal, since there is no telling where the next command starts
+}
+
+// nextWord splits off the first word, which is empty if there is none.
+func nextWord(text []byte) (word, rest []byte) {
+	for len(text) > 0 && text[0] == ' ' {
+		text = text[1:]
+	}
+	if i := bytes.IndexByte(text, ' '); i >= 0 {
+		return text[:i], text[i+1:]
+	}
+	return text, nil
+}
+
+// parse takes a line without its ending. Where the protocol is silent, it does as memcached 1.6 does.
+func parse(line []byte) (r request) {
+	name, rest := nextWord(line)
+	if r.verb = verbs[string(name)]; r.verb.retrieves() {
+		r.refusal = r.parseRetrieval(rest)
+		return r
+	}
+	var words [7][]byte // one more than any command takes
+	n := 0
+	for ; n < len(words); n++ {
+		if words[n], rest = nextWord(rest); len(words[n]) == 0 {
+			break
+		}
+	}
+	switch args := words[:n]; r.verb {
+	case set, add, replace, appendTo, prependTo, cas:
+		r.refusal = r.parseStorage(args)
+	case deleteKey:
+		r.refusal = r.parseDelete(args)
+	case incr, decr, touch:
+		r.refusal = r.parseKeyAndNumber(args)
+	case flushAll, verbosity:
+		r.refusal = r.parseSetting(args)
+	case stats:
+		r.key = words[0]
+	case meta:
+		r.refusal = noMeta
+	case metaSet:
+		r.parseDataLen(words[1])
+		r.refusal, r.hangUp = noMeta, !r.hasData
+	case unknown:
+		// A web page can make a browser post commands to a loopback port.
+		r.refusal, r.hangUp = badCommand, n > 0 && bytes.HasPrefix(args[n-1], []byte("HTTP/"))
+	}
+	return r
+}
+
+func (r *request) parseRetrieval(keys []byte) reply {
+	first, rest := nextWord(keys)
+	if len(first) == 0 {
+		return badCommand
+	}
+	if r.verb == gat || r.verb == gats {
+		if keys = rest; !r.parseExptime(first) {
+			return badExptime
+		}
+	}
+	for r.key = keys; len(keys) > maxKeyLen; {
+		if first, keys = nextWord(keys); len(first) > maxKeyLen {
+			return badLine
+		}
+	}
+	return ""
+}
+
+// takes reports whether there are least to most arguments, and notes a noreply that follows the first skip.
+func (r *request) takes(args [][]byte, least, most, skip int) bool {
+	if len(args) < least || len(args) > most {
+		return false
+	}
+	r.noreply = len(args) > skip && string(args[len(args)-1]) == "noreply"
+	return true
+}
+
+func (r *request) parseStorage(args [][]byte) reply {
+	n := 4
+	if r.verb == cas {
+		n++
+	}
+	if !r.takes(args, n, n+1, n) {
+		return badCommand
+	}
+	r.parseDataLen(args[3])
+	flags, ok := parseUint(args[1])
+	if ok && r.verb == cas {
+		r.number, ok = parseUint(args[4])
+	}
+	if r.key, r.flags = args[0], uint32(flags); !ok || !r.hasData || flags > math.MaxUint32 || len(r.key) > maxKeyLen || !r.parseExptime(args[2]) {
+		return badLine
+	}
+	return ""
+}
+
+func (r *request) parseDelete(args [][]byte) reply {
+	if !r.takes(args, 1, 3, 1) {
+		return badCommand
+	}
+	if r.noreply {
+		args = args[:len(args)-1]
+	}
+	if len(args) > 2 || len(args) == 2 && string(args[1]) != "0" { // old clients send a delay of zero
+		return badDelete
+	}
+	if r.key = args[0]; len(r.key) > maxKeyLen {
+		return badLine
+	}
+	return ""
+}
+
+func (r *request) parseKeyAndNumber(args [][]byte) reply {
+	if !r.takes(args, 2, 3, 1) {
+		return badCommand
+	}
+	if r.key = args[0]; len(r.key) > maxKeyLen {
+		return badLine
+	}
+	if r.verb == touch {
+		return unless(r.parseExptime(args[1]), badExptime)
+	}
+	var ok bool
+	r.number, ok = parseUint(args[1])
+	return unless(ok, badDelta)
+}
+
+func (r *request) parseSetting(args [][]byte) reply {
+	if !r.takes(args, 0, 2, 0) || r.verb == verbosity && len(args) == 0 {
+		return badCommand
+	}
+	if r.verb == verbosity {
+		_, ok := parseUint(args[0])
+		return unless(ok, badLine)
+	}
+	if r.noreply {
+		args = args[:len(args)-1]
+	}
+	return unless(len(args) == 0 || r.parseExptime(args[0]), badExptime)
+}
+
+func unless(ok bool, refusal reply) reply {
+	if ok {
+		return ""
+	}
+	return refusal
+}
+
+func (r *request) parseDataLen(word []byte) {
+	if n, ok := parseUint(word); ok && n <= math.MaxInt32-uint64(len(crlf)) {
+		r.hasData, r.dataLen = true, int(n)
+	}
+}
+
+func (r *request) parseExptime(word []byte) bool {
+	digits, negative := bytes.CutPrefix(word, []byte("-"))
+	n, ok := parseUint(digits)
+	if r.exptime = exptime(min(n, math.MaxInt64)); negative {
+		r.exptime = -r.exptime
+	}
+	return ok
+}
+
+// parseUint is strconv.ParseUint with no copy and no error to allocate, and with the plus sign that C allows.
+func parseUint(word []byte) (n uint64, ok bool) {
+	word = bytes.TrimPrefix(word, []byte("+"))
+	for _, b := range word {
+		digit := uint64(b - '0')
+		if digit > 9 || n > (math.MaxUint64-digit)/10 {
+			return 0, false
+		}
+		n = n*10 + digit
+	}
+	return n, len(word) > 0
+}
