@@ -1,9 +1,10 @@
-// Command swapcache looks into a shared store while other processes use it.
+// Command swapcache serves a cache over memcached's text protocol, and looks into a shared store while other processes use it.
 //
 // It exits with 1 on a failure, such as an absent key or a failed check, and with 2 on bad usage.
 package main
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -11,6 +12,8 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"regexp"
+	"slices"
 	"strings"
 	"time"
 
@@ -22,14 +25,18 @@ func main() { os.Exit(run(context.Background(), os.Args[1:], os.Stdout, os.Stder
 
 // call is one use of a command.
 type call struct {
-	ctx  context.Context
-	out  io.Writer
-	args []string // FILE first
+	ctx   context.Context
+	out   io.Writer
+	log   io.Writer
+	args  []string // FILE first
+	given []string // the names of the flags that were set
 
 	json, hex bool
 	kind      string
 	interval  time.Duration
 	frames    int
+
+	serving serveConfig
 }
 
 type command struct {
@@ -39,6 +46,7 @@ type command struct {
 }
 
 var commands = []command{
+	{"serve", "", "serve a cache over memcached's text protocol", serveFlags, serve},
 	{"stat", "FILE", "print the statistics and the attached processes", jsonFlag, onStore(stat)},
 	{"top", "FILE", "watch the tiers, rates, size classes and processes", topFlags, onStore(top)},
 	{"kinds", "FILE", "list the kinds", jsonFlag, onStore(kinds)},
@@ -80,7 +88,7 @@ func remove(c *call) error { return kv.Remove(c.args[0]) }
 type usageError struct{ error }
 
 func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
-	err := dispatch(ctx, args, stdout)
+	err := dispatch(ctx, args, stdout, stderr)
 	if err == nil {
 		return 0
 	}
@@ -93,13 +101,13 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 }
 
 func usage(w io.Writer) {
-	fmt.Fprint(w, "usage: swapcache COMMAND [flags] FILE\n\nFILE is the store's Options.Shared. COMMAND -help lists the flags.\n\n")
+	fmt.Fprint(w, "usage: swapcache COMMAND [flags] [FILE]\n\nFILE is the store's Options.Shared. COMMAND -help lists the flags.\n\n")
 	for _, cmd := range commands {
 		fmt.Fprintf(w, "  %-18s %s\n", cmd.name+" "+cmd.args, cmd.help)
 	}
 }
 
-func dispatch(ctx context.Context, args []string, out io.Writer) error {
+func dispatch(ctx context.Context, args []string, out, log io.Writer) error {
 	if len(args) == 0 {
 		return usageError{errors.New("name a command")}
 	}
@@ -111,7 +119,7 @@ func dispatch(ctx context.Context, args []string, out io.Writer) error {
 		if cmd.name != args[0] {
 			continue
 		}
-		c := &call{ctx: ctx, out: out}
+		c := &call{ctx: ctx, out: out, log: log}
 		if err := cmd.parse(c, args[1:]); errors.Is(err, flag.ErrHelp) {
 			return nil
 		} else if err != nil {
@@ -127,9 +135,9 @@ func (cmd command) parse(c *call, args []string) error {
 	fs := flag.NewFlagSet(cmd.name, flag.ContinueOnError)
 	fs.SetOutput(io.Discard)
 	cmd.flags(fs, c)
-	for len(args) > 0 {
+	for args = detachValues(fs, args); len(args) > 0; {
 		if err := fs.Parse(args); errors.Is(err, flag.ErrHelp) {
-			fmt.Fprintf(c.out, "swapcache %s %s: %s\n", cmd.name, cmd.args, cmd.help)
+			fmt.Fprintf(c.out, "swapcache %s: %s\n", strings.TrimSpace(cmd.name+" "+cmd.args), cmd.help)
 			fs.SetOutput(c.out)
 			fs.PrintDefaults()
 			return err
@@ -142,10 +150,24 @@ func (cmd command) parse(c *call, args []string) error {
 		}
 		c.args, args = append(c.args, fs.Args()[:take]...), fs.Args()[take:]
 	}
-	if len(c.args) != len(strings.Fields(cmd.args)) || c.args[0] == "" {
-		return fmt.Errorf("it takes %s", cmd.args)
+	if len(c.args) != len(strings.Fields(cmd.args)) || len(c.args) > 0 && c.args[0] == "" {
+		return fmt.Errorf("it takes %s", cmp.Or(cmd.args, "only flags"))
 	}
+	fs.Visit(func(f *flag.Flag) { c.given = append(c.given, f.Name) })
 	return nil
+}
+
+// attached matches a one-letter flag with a number or a path straight after it, as memcached's users write -m64.
+var attached = regexp.MustCompile(`^-[a-zA-Z][\d/.]`)
+
+func detachValues(fs *flag.FlagSet, args []string) []string {
+	args = slices.Clone(args)
+	for i := 0; i < len(args) && args[i] != "--"; i++ {
+		if arg := args[i]; attached.MatchString(arg) && fs.Lookup(arg[1:2]) != nil {
+			args[i] = arg[:2] + "=" + arg[2:]
+		}
+	}
+	return args
 }
 
 func (c *call) printJSON(v any) error {

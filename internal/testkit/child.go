@@ -121,16 +121,24 @@ func (c *Child) Tell() {
 // Expect waits for the child's next line, which must be want.
 func (c *Child) Expect(want string) {
 	c.tb.Helper()
+	if got := c.Line(); got != want {
+		c.tb.Fatalf("the child said %q, not %q", got, want)
+	}
+}
+
+// Line waits for the child's next line.
+func (c *Child) Line() (line string) {
+	c.tb.Helper()
+	ok := false
 	select {
-	case got, ok := <-c.lines:
-		if !ok {
-			c.tb.Fatalf("the child ended before saying %q: %v\n%s", want, c.state, c.stderr.String())
-		} else if got != want {
-			c.tb.Fatalf("the child said %q, not %q", got, want)
-		}
+	case line, ok = <-c.lines:
 	case <-time.After(Hang):
 		c.stuck()
 	}
+	if !ok {
+		c.tb.Fatalf("the child ended with more to say: %v\n%s", c.state, c.stderr.String())
+	}
+	return line
 }
 
 // Finish waits for the child to succeed.

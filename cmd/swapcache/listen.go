@@ -1,0 +1,65 @@
+package main
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net"
+	"os"
+	"strconv"
+	"strings"
+	"syscall"
+)
+
+const loopback = "127.0.0.1"
+
+// listen returns what it has opened, even with an error.
+func (s *serveConfig) listen() (listeners []net.Listener, err error) {
+	if s.socket != "" {
+		l, err := listenUnix(s.socket)
+		if err != nil {
+			return nil, fmt.Errorf("%w; name another file with -s", err)
+		}
+		return []net.Listener{l}, nil
+	}
+	hosts := s.hosts
+	if len(hosts) == 0 {
+		hosts = []string{loopback}
+	}
+	for _, host := range hosts {
+		port := strconv.Itoa(s.port)
+		if h, p, err := net.SplitHostPort(host); err == nil {
+			host, port = h, p
+		}
+		l, err := listenTCP(strings.Trim(host, "[]"), port)
+		if err != nil {
+			return listeners, fmt.Errorf("%w; choose another address with -l or -p", err)
+		}
+		listeners = append(listeners, l)
+	}
+	return listeners, nil
+}
+
+func listenTCP(host, port string) (net.Listener, error) {
+	return net.Listen("tcp", net.JoinHostPort(cmp.Or(host, loopback), port))
+}
+
+// listenUnix replaces a socket that a killed server has left, and nothing else.
+func listenUnix(path string) (net.Listener, error) {
+	if info, err := os.Lstat(path); err == nil && info.Mode().Type() == fs.ModeSocket {
+		if conn, err := net.Dial("unix", path); err == nil {
+			_ = conn.Close()
+		} else if errors.Is(err, syscall.ECONNREFUSED) {
+			_ = os.Remove(path) // if it stays, Listen says so
+		}
+	}
+	l, err := net.Listen("unix", path)
+	if err != nil || strings.HasPrefix(path, "@") { // an abstract socket has no file
+		return l, err
+	}
+	if err := os.Chmod(path, 0o700); err != nil { // as memcached has it
+		return nil, errors.Join(err, l.Close())
+	}
+	return l, nil
+}

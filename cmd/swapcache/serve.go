@@ -1,0 +1,125 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"math"
+	"net"
+	"net/http"
+	"os"
+	"os/signal"
+	"syscall"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"github.com/swapcache/swapcache"
+	"github.com/swapcache/swapcache/internal/memcache"
+	"github.com/swapcache/swapcache/metrics"
+	"github.com/swapcache/swapcache/metrics/prom"
+)
+
+// node is a running server. Its parts are nil until they have started.
+type node struct {
+	cache     *swapcache.Cache
+	server    *memcache.Server
+	listeners []net.Listener
+	web       *http.Server
+}
+
+func serve(c *call) error {
+	if err := c.serving.check(c.given); err != nil {
+		return usageError{fmt.Errorf("serve: %w", err)}
+	}
+	ctx, restoreSignals := signal.NotifyContext(c.ctx, syscall.SIGTERM, os.Interrupt)
+	var n node
+	err := n.start(c)
+	if err == nil {
+		<-ctx.Done()
+	}
+	restoreSignals() // so that a second one kills
+	return errors.Join(err, n.stop(c.serving.shutdownTimeout))
+}
+
+// start listens last, so that while the cache loads a client is refused rather than kept waiting.
+func (n *node) start(c *call) (err error) {
+	cfg, log := &c.serving, slog.New(slog.NewTextHandler(c.log, &slog.HandlerOptions{Level: slog.LevelWarn}))
+	if n.cache, err = swapcache.Open(cfg.cacheOptions(c.given)); err != nil {
+		return err
+	}
+	if n.server, err = memcache.New(n.cache, memcache.Options{MaxItem: int(cfg.maxItem), MaxConns: cfg.maxConns, Logger: log}); err != nil {
+		return err
+	}
+	var metricsAt net.Addr
+	if cfg.metrics != "" {
+		if metricsAt, err = n.serveMetrics(cfg.metrics, log); err != nil {
+			return fmt.Errorf("-metrics: %w; give a free HOST:PORT", err)
+		}
+	}
+	if n.listeners, err = cfg.listen(); err != nil {
+		return err
+	}
+	for _, l := range n.listeners {
+		go n.server.Serve(l)
+		fmt.Fprintln(c.out, "listening on", l.Addr())
+	}
+	if metricsAt != nil {
+		fmt.Fprintf(c.out, "metrics on http://%v/metrics\n", metricsAt)
+	}
+	return nil
+}
+
+func (n *node) serveMetrics(address string, log *slog.Logger) (net.Addr, error) {
+	host, port, err := net.SplitHostPort(address)
+	if err != nil {
+		return nil, err
+	}
+	l, err := listenTCP(host, port)
+	if err != nil {
+		return nil, err
+	}
+	gatherer := prometheus.NewRegistry()
+	gatherer.MustRegister(prom.NewStatsCollector(n.cache.Store()), n.server.Collector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	if registry, err := metrics.New(n.cache.Store()); err == nil {
+		gatherer.MustRegister(prom.NewCollector(registry))
+	} else {
+		log.Warn("leaving out the metrics of the store's other users", "error", err)
+	}
+	mux := http.NewServeMux()
+	mux.Handle("GET /metrics", promhttp.HandlerFor(gatherer, promhttp.HandlerOpts{ErrorHandling: promhttp.ContinueOnError, MaxRequestsInFlight: 4}))
+	n.web = &http.Server{Handler: mux, ReadTimeout: 5 * time.Second, WriteTimeout: 30 * time.Second, MaxHeaderBytes: 16 << 10}
+	go func() {
+		if err := n.web.Serve(l); !errors.Is(err, http.ErrServerClosed) {
+			log.Error("no longer serving metrics", "error", err)
+		}
+	}()
+	return l.Addr(), nil
+}
+
+// stop gives the clients up to half of the time, so that they cannot use up the save's.
+func (n *node) stop(timeout time.Duration) error {
+	if n.cache == nil {
+		return nil
+	}
+	if timeout == 0 {
+		timeout = math.MaxInt64
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), timeout)
+	defer cancel()
+	for _, l := range n.listeners {
+		_ = l.Close() // here too, in case Serve has yet to be scheduled
+	}
+	if n.server != nil {
+		draining, cancel := context.WithTimeout(ctx, timeout/2)
+		defer cancel()
+		n.server.Shutdown(draining)
+	}
+	if n.web != nil {
+		_ = n.web.Close() // a scrape is not worth waiting for
+	}
+	return n.cache.Close()
+}
