@@ -79,6 +79,7 @@ var benchmarks = []benchmark{
 	{name: "rss", title: "Peak RSS under mixes of sizes, 64 MiB of RAM", stores: []string{"swapcache"}, once: true, run: benchRSS},
 	{name: "shared", title: "2 processes on a shared cache, beside 2 goroutines on a private one: 1M keys, 256 B", stores: []string{"swapcache", "private"}, inRAM: true, run: benchShared},
 	{name: "redis", title: "The same, beside 2 unpipelined clients of Redis on a Unix socket", stores: []string{"swapcache", "redis"}, inRAM: true, run: benchShared},
+	{name: "memcached", title: "swapcache serve, beside memcached with extstore: 64 MiB of RAM, 4 GiB of disk, 4 KiB values", stores: []string{"swapcache", "swapcache+direct", "memcached"}, run: benchMemcached},
 	{name: "counter", title: "A shared counter, beside the Prometheus client's own", stores: []string{"swapcache", "prometheus"}, inRAM: true, run: benchCounter},
 	{name: "growth", title: "Time of one Set, as a kind grows to 25M keys", stores: []string{"swapcache"}, once: true, inRAM: true, run: benchGrowth},
 	{name: "repair", title: "Wait for the lock of a killed process, 256 MiB of RAM", stores: []string{"swapcache"}, once: true, inRAM: true, run: benchRepair},
