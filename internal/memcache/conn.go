@@ -88,10 +88,10 @@ func (s *Server) run(r *request) (reply, error) {
 	switch r.verb {
 	case deleteKey:
 		found, err := s.remove(r.key)
-		return s.tally(found, err, deleteHits, deleted), err
+		return s.outcome(deleteHits, deleted, found, err)
 	case touch:
 		found, err := s.touch(r.key, r.exptime.ttl(s.now))
-		return s.tally(found, err, touchHits, touched), err
+		return s.outcome(touchHits, touched, found, err)
 	case incr, decr:
 		return s.step(r)
 	case flushAll:

@@ -52,11 +52,11 @@ func (c *conn) queueItem(r *request, key []byte) (short int, err error) {
 			c.appendItem(key, it, versioned)
 		}
 		if !touches {
-			s.tally(it.found, nil, getHits, "")
+			s.tally(getHits, it.found)
 			return 0, nil
 		}
 		if same, err := s.touchItem(work, key, it, r.exptime); same {
-			s.tally(it.found, nil, touchHits, "")
+			s.tally(touchHits, it.found)
 			return 0, nil
 		} else if c.out = c.out[:start]; err != nil {
 			return 0, err

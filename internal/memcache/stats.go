@@ -51,15 +51,23 @@ var counterNames = [counters]string{
 
 func (s *Server) count(c counter, n int) { s.counts[c].Add(int64(n)) }
 
-// tally counts a hit or a miss, and returns its reply.
-func (s *Server) tally(found bool, err error, hits counter, hit reply) reply {
+// tally counts a hit or a miss.
+func (s *Server) tally(hits counter, found bool) {
 	if !found {
-		hits, hit = hits+1, notFound
+		hits++
 	}
-	if err == nil {
-		s.count(hits, 1)
+	s.count(hits, 1)
+}
+
+// outcome tallies a command that needed its key, unless it failed, and returns its reply.
+func (s *Server) outcome(hits counter, hit reply, found bool, err error) (reply, error) {
+	if err != nil {
+		return "", err
 	}
-	return hit
+	if s.tally(hits, found); !found {
+		return notFound, nil
+	}
+	return hit, nil
 }
 
 type report []byte

@@ -96,8 +96,8 @@ func (s *Server) writeIf(r *request, value []byte, ttl time.Duration) (result re
 	})
 	if r.verb == cas && result == exists {
 		s.count(casConflicts, 1)
-	} else if r.verb == cas {
-		s.tally(result == stored, err, casHits, "")
+	} else if r.verb == cas && err == nil {
+		s.tally(casHits, result == stored)
 	}
 	return result, err
 }
@@ -144,7 +144,7 @@ func (s *Server) step(r *request) (reply, error) {
 	if r.verb == decr {
 		hits = decrHits
 	}
-	return s.tally(found, err, hits, reply(strconv.FormatUint(n, 10))), err
+	return s.outcome(hits, reply(strconv.FormatUint(n, 10)), found, err)
 }
 
 func (s *Server) remove(key []byte) (found bool, err error) {
