@@ -48,7 +48,7 @@ func serve(c *call) error {
 // start listens last, so that while the cache loads a client is refused rather than kept waiting.
 func (n *node) start(c *call) (err error) {
 	cfg, log := &c.serving, slog.New(slog.NewTextHandler(c.log, &slog.HandlerOptions{Level: slog.LevelWarn}))
-	if n.cache, err = swapcache.Open(cfg.cacheOptions(c.given)); err != nil {
+	if n.cache, err = swapcache.Open(cfg.cacheOptions(c.given, log)); err != nil {
 		return err
 	}
 	if n.server, err = memcache.New(n.cache, memcache.Options{MaxItem: int(cfg.maxItem), MaxConns: cfg.maxConns, Logger: log}); err != nil {
@@ -121,5 +121,9 @@ func (n *node) stop(timeout time.Duration) error {
 	if n.web != nil {
 		_ = n.web.Close() // a scrape is not worth waiting for
 	}
-	return n.cache.Close()
+	err := n.cache.Shutdown(ctx)
+	if errors.Is(err, context.DeadlineExceeded) {
+		return fmt.Errorf("%w; raise -shutdown-timeout to save everything", err)
+	}
+	return err
 }

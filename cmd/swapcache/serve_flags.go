@@ -4,6 +4,7 @@ import (
 	"errors"
 	"flag"
 	"fmt"
+	"log/slog"
 	"math"
 	"os"
 	"slices"
@@ -90,8 +91,8 @@ func (s *serveConfig) check(given []string) error {
 	return nil
 }
 
-func (s *serveConfig) cacheOptions(given []string) swapcache.Options {
-	opts := swapcache.Options{Memory: int64(s.memory), Dir: s.dir, Disk: int64(s.disk), Shared: s.shared, BufferedIO: s.buffered}
+func (s *serveConfig) cacheOptions(given []string, log *slog.Logger) swapcache.Options {
+	opts := swapcache.Options{Memory: int64(s.memory), Dir: s.dir, Disk: int64(s.disk), Shared: s.shared, BufferedIO: s.buffered, Logger: log}
 	if s.joins() && !slices.Contains(given, "m") {
 		opts.Memory = 0
 	}

@@ -58,6 +58,19 @@ func (s server) stop(t *testing.T, signal syscall.Signal) {
 	}
 }
 
+// ask is for the commands that gomemcache lacks.
+func (s server) ask(t *testing.T, commands string) string {
+	t.Helper()
+	conn, err := net.Dial("tcp", s.address)
+	require.NoError(t, err)
+	defer conn.Close()
+	_, err = io.WriteString(conn, commands+"quit\r\n")
+	require.NoError(t, err)
+	got, err := io.ReadAll(conn)
+	require.NoError(t, err)
+	return string(got)
+}
+
 // restart is a way to stop a server so that the next starts warm.
 type restart struct {
 	signal syscall.Signal
@@ -116,20 +129,31 @@ func TestServeKeepsAPendingFlush(t *testing.T) {
 	for name, r := range restarts {
 		flags := r.flags(t)
 		s := startServer(t, flags...)
-		conn, err := net.Dial("tcp", s.address)
-		require.NoError(t, err)
-		_, err = io.WriteString(conn, "flush_all 2\r\nset a 0 0 1\r\n1\r\nquit\r\n")
-		require.NoError(t, err)
-		got, err := io.ReadAll(conn)
-		require.NoError(t, err)
-		require.NoError(t, conn.Close())
-		require.Equal(t, "OK\r\nSTORED\r\n", string(got))
+		require.Equal(t, "STORED\r\nOK\r\n", s.ask(t, "set a 0 0 1\r\n1\r\nflush_all 2\r\n"))
 		s.stop(t, r.signal)
 		servers[name] = startServer(t, flags...)
 	}
 	for name, s := range servers {
 		require.Eventually(t, func() bool { return s.mc.Add(&memcache.Item{Key: "a"}) == nil }, testkit.Hang, 10*time.Millisecond, name)
 	}
+}
+
+// Without -shared, a kill loses what was only in RAM, and that includes the time of the flush.
+func TestServeKilledWithAPendingFlushRevivesNothing(t *testing.T) {
+	t.Parallel()
+	flags := restart{}.flags(t)
+	s := startServer(t, flags...)
+	require.NoError(t, s.mc.Set(&memcache.Item{Key: "a"}))
+	s.stop(t, syscall.SIGTERM)
+	startServer(t, flags...).Kill()
+
+	s = startServer(t, flags...)
+	_, err := s.mc.Get("a")
+	require.NoError(t, err, "a kill alone does not lose it")
+	require.Equal(t, "OK\r\n", s.ask(t, "flush_all 1\r\n"))
+	s.Kill()
+	s = startServer(t, flags...)
+	require.Eventually(t, func() bool { return s.ask(t, "get a\r\n") == "END\r\n" }, testkit.Hang, 10*time.Millisecond)
 }
 
 func TestServeOnAUnixSocket(t *testing.T) {

@@ -13,7 +13,8 @@ import (
 )
 
 const (
-	// noteKind exists while a delayed flush is pending. Its one entry is the time, in a form that is saved with the cache.
+	// noteKind exists while a flush is pending or under way, and its one entry is the time.
+	// The kind outlives a kill of a private cache, though the entry may not.
 	noteKind = "memcache flush_all"
 	noteKey  = "due"
 
@@ -86,6 +87,7 @@ func (f *flusher) flush(delay time.Duration) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if delay <= 0 {
+		_ = f.note(atOnce) // a full or failed disk must not prevent a flush
 		f.due.Store(atOnce)
 		return f.clear(atOnce)
 	}
