@@ -3,6 +3,7 @@ package swapcache
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io/fs"
 	"iter"
 	"log/slog"
@@ -28,13 +29,17 @@ var (
 // Options configures a Cache. Only Memory is required. Sizes are in bytes.
 //
 // Processes that give the same Shared file share both tiers. The first decides Memory, Dir, Disk,
-// BufferedIO, Scratch and Mode. Later ones may leave those zero; if they give the first three, they must agree.
+// BufferedIO, Scratch, WriteBudget and Mode. Later ones may leave those zero; if they give the first three, they must agree.
 type Options struct {
 	Memory     int64  // all the RAM the cache uses: values, index, I/O buffers. 4 MiB or more
 	Dir        string // swap directory, created if missing; "" means RAM only
 	Disk       int64  // cap on the cache's files under Dir. 1 MiB or more, if there is a Dir
 	Shared     string // file to hold the RAM tier (say under /dev/shm), for several processes
 	BufferedIO bool   // go through the page cache; the default is direct I/O where it works
+
+	DefaultTTL  time.Duration // of the entries that are given none; 0 means Forever
+	MaxMemory   int64         // the most that Resize may be given; 0 means Memory. Not with Shared
+	WriteBudget int64         // bytes a day that swapping may write, on average; 0 means no limit
 
 	Scratch     bool          // start empty whatever Dir holds, and save nothing
 	DiskTimeout time.Duration // after which a writer stops waiting for the disk; 0 means 10 s
@@ -64,7 +69,12 @@ type (
 	Entry = kv.Entry
 	// Ref is a counted reference to a value, which stays as it is until Release.
 	Ref = kv.Ref
+	// Loader fetches a value that is missing, and says how long to keep it; zero is the default.
+	Loader = kv.Loader
 )
+
+// Forever is the TTL of an entry that never expires, whatever Options.DefaultTTL is.
+const Forever = kv.Forever
 
 // KindName is the name of a Cache's kind in its Store.
 const KindName = "cache"
@@ -77,11 +87,19 @@ type Cache struct {
 
 // Open makes a Cache with the entries that Dir holds, or joins the Shared one if it is there. The caller must Close it.
 func Open(opts Options) (*Cache, error) {
-	return open(kv.Options{
+	if opts.DefaultTTL < 0 {
+		return nil, fmt.Errorf("swapcache: Options.DefaultTTL is %v; it must be positive, or zero for none", opts.DefaultTTL)
+	}
+	c, err := open(kv.Options{
+		MaxMemory: opts.MaxMemory, WriteBudget: opts.WriteBudget,
 		Memory: opts.Memory, Dir: opts.Dir, Disk: opts.Disk, Shared: opts.Shared, BufferedIO: opts.BufferedIO,
 		Scratch: opts.Scratch, DiskTimeout: opts.DiskTimeout, Logger: opts.Logger,
 		Mode: opts.Mode, Lock: opts.Lock, HugePages: opts.HugePages,
 	})
+	if err == nil {
+		c.kind = c.kind.WithDefaultTTL(opts.DefaultTTL)
+	}
+	return c, err
 }
 
 // Remove deletes a shared cache, given its Shared file: the swap files too. It refuses while any process has it open.
@@ -102,7 +120,7 @@ func open(opts kv.Options) (*Cache, error) {
 // Set stores a copy of value under key. If RAM is full it waits for the disk.
 func (c *Cache) Set(key, value []byte) error { return c.kind.Set(key, value) }
 
-// SetWithTTL is Set for an entry that expires after ttl. A ttl of zero means never, and a negative one is an error.
+// SetWithTTL is Set for an entry that expires after ttl. A ttl of zero means Options.DefaultTTL, and a negative one is an error.
 func (c *Cache) SetWithTTL(key, value []byte, ttl time.Duration) error {
 	return c.kind.SetWithTTL(key, value, ttl)
 }
@@ -110,6 +128,15 @@ func (c *Cache) SetWithTTL(key, value []byte, ttl time.Duration) error {
 // Get appends the key's value to dst and returns the result, so it allocates only
 // if dst is short of room. With an error, such as ErrNotFound, it returns dst.
 func (c *Cache) Get(dst, key []byte) ([]byte, error) { return c.kind.Get(dst, key) }
+
+// GetMany returns the keys' values in order, with nil for each that is absent. It reads those on disk at the same time.
+func (c *Cache) GetMany(keys [][]byte) ([][]byte, error) { return c.kind.GetMany(keys) }
+
+// GetOrLoad is Get, except that on a miss it calls load, once however many callers there are, and stores the result.
+// Errors are not stored, and a Set or Delete during the load wins. [kv.Kind.GetOrLoad] has the detail.
+func (c *Cache) GetOrLoad(ctx context.Context, dst, key []byte, load Loader) ([]byte, error) {
+	return c.kind.GetOrLoad(ctx, dst, key, load)
+}
 
 // View calls fn with the key's value where it lies, without a copy, and returns
 // fn's error. fn must neither change the value nor keep it. It may call the cache,
@@ -152,7 +179,7 @@ func (c *Cache) CompareAndDelete(key []byte, version Version) (deleted bool, err
 // and keeps its expiry. An absent or evicted key counts as zero. Any other value, or an overflow, is an error.
 func (c *Cache) Add(key []byte, delta int64) (sum int64, err error) { return c.kind.Add(key, delta) }
 
-// Touch makes the key expire after ttl, or never if that is zero. It returns ErrNotFound for an absent key.
+// Touch makes the key expire after ttl; zero is the default. It returns ErrNotFound for an absent key.
 func (c *Cache) Touch(key []byte, ttl time.Duration) error { return c.kind.Touch(key, ttl) }
 
 // Len returns the number of entries in both tiers. One that has expired counts until it is met or swept.
@@ -167,6 +194,13 @@ func (c *Cache) All(prefix []byte) iter.Seq2[Entry, error] { return c.kind.All(p
 
 // Store returns the store under the cache, for other kinds and for metrics. Closing either closes both.
 func (c *Cache) Store() *kv.Store { return c.store }
+
+// Kind returns the cache's kind in that store, with its default TTL. Package typed takes it.
+func (c *Cache) Kind() *kv.Kind { return c.kind }
+
+// Resize changes the limit on RAM, up to Options.MaxMemory. Shrinking swaps the coldest entries
+// out, and gives their pages back to the system. [kv.Store.Resize] has the limits.
+func (c *Cache) Resize(memory int64) error { return c.store.Resize(memory) }
 
 // Stats returns the present figures, or after Close the last ones.
 func (c *Cache) Stats() Stats { return c.store.Stats() }

@@ -117,10 +117,7 @@ func (f *fixture) flood() {
 }
 
 // dropped returns the number of live entries that were evicted.
-func (f *fixture) dropped() int64 {
-	e := f.Stats().Evictions
-	return e.MemoryFull + e.DiskFull + e.IndexFull + e.Fault
-}
+func (f *fixture) dropped() int64 { return f.Stats().Evictions.Live() }
 
 // holdWrites stops the next write to disk until release is called. The channel is closed once it has stopped.
 func (f *fixture) holdWrites() (stopped <-chan struct{}, release func()) {
@@ -136,4 +133,12 @@ func (f *fixture) holdWrites() (stopped <-chan struct{}, release func()) {
 	release = sync.OnceFunc(func() { close(gate) })
 	f.t.Cleanup(release)
 	return arrived, release
+}
+
+func mustOpen(t *testing.T, opts Options) *Cache {
+	t.Helper()
+	c, err := Open(opts)
+	require.NoError(t, err)
+	checkAtEnd(t, c)
+	return c
 }

@@ -26,7 +26,7 @@ type Set struct {
 // NewSet reserves n managers in storage. They call leaving just before they give a run back to it.
 func NewSet(storage *virtmem.Storage, stacks *blockstack.Table, n int, leaving func(virtmem.Run)) (*Set, error) {
 	deques, errDeques := virtmem.Reserve[deque](storage, n)
-	nodes, errNodes := virtmem.Reserve[node](storage, storage.Len())
+	nodes, errNodes := virtmem.Reserve[node](storage, storage.Cap())
 	if err := errors.Join(errDeques, errNodes); err != nil {
 		return nil, err
 	}

@@ -33,7 +33,7 @@ func (b block) swap(old, now state) bool {
 // Valid reports whether r is the start of a block. The other methods take that for granted.
 func (t *Table) Valid(r Ref) bool {
 	sb := t.storage.Find(r.Offset())
-	if int(sb) >= t.storage.Len() {
+	if int(sb) >= len(t.stacks) {
 		return false
 	}
 	s, within := t.Stack(sb), int(r.Offset()-t.storage.Start(sb))

@@ -35,7 +35,7 @@ type Table struct {
 
 // NewTable reserves a Table in storage.
 func NewTable(storage *virtmem.Storage) (*Table, error) {
-	stacks, err := virtmem.Reserve[Stack](storage, storage.Len())
+	stacks, err := virtmem.Reserve[Stack](storage, storage.Cap())
 	if err != nil {
 		return nil, err
 	}

@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/swapcache/swapcache/blockstack"
-	"github.com/swapcache/swapcache/internal/clock"
 )
 
 // Version tells one write of a key from the others, through swapping and deletes. It is never zero.
@@ -60,7 +59,7 @@ func (k *Kind) CompareAndDelete(key []byte, version Version) (deleted bool, err 
 }
 
 // Add adds delta to the key's value in one step, and returns the sum. The value is an int64 in
-// decimal text, and keeps its expiry. An absent key counts as zero. Any other value, or an overflow, is an error.
+// decimal text, and keeps its expiry. An absent key counts as zero, and gets the default TTL. Any other value, or an overflow, is an error.
 func (k *Kind) Add(key []byte, delta int64) (sum int64, err error) {
 	c := change{when: sameStamp}
 	err = k.store.call(func() error {
@@ -86,7 +85,9 @@ func (k *Kind) tryAdd(key []byte, delta int64, sum *int64, c *change) error {
 	var err error
 	expiry := st.expiry
 	if where == misses {
-		if expiry, err = clock.Never, q.missing(); !errors.Is(err, ErrNotFound) {
+		if err = q.missing(); !errors.Is(err, ErrNotFound) {
+			return err
+		} else if expiry, err = k.expiry(0); err != nil {
 			return err
 		}
 	} else if old, err = strconv.ParseInt(string(text), 10, 64); err != nil {
@@ -99,12 +100,12 @@ func (k *Kind) tryAdd(key []byte, delta int64, sum *int64, c *change) error {
 	return k.put(key, strconv.AppendInt(buf[:0], *sum, 10), expiry, c)
 }
 
-// Touch makes the key expire after ttl, or never if that is zero. The value and its version stay.
+// Touch makes the key expire after ttl; zero is the default. The value and its version stay.
 // It returns ErrNotFound for an absent key.
 func (k *Kind) Touch(key []byte, ttl time.Duration) error {
 	s, c := k.store, change{when: sameStamp, keepVersion: true}
 	return s.call(func() error {
-		expiry, err := s.expiry(ttl)
+		expiry, err := k.expiry(ttl)
 		for err = cmp.Or(checkKey(key), err); err == nil && !c.done; {
 			var block blockstack.Ref
 			if block, _, err = k.pinValue(key, true); err == nil {

@@ -69,6 +69,45 @@ func (k *Kind) GetVersion(dst, key []byte) ([]byte, Version, error) {
 	return k.getVersion(dst, key, pass)
 }
 
+// Version returns the version of the key's value. It counts as a read, but copies nothing that is in RAM.
+func (k *Kind) Version(key []byte) (Version, error) {
+	s := k.store
+	pass, ok := s.gate.Enter()
+	if !ok {
+		return 0, ErrClosed
+	}
+	if version, ok := k.peekVersion(key); ok {
+		s.leave(pass, ramHits)
+		return version, nil
+	}
+	_, version, err := k.getVersion(nil, key, pass) // which brings a key that is read often back from disk
+	return version, err
+}
+
+// peekVersion takes no lock, as Get does not.
+func (k *Kind) peekVersion(key []byte) (Version, bool) {
+	s := k.store
+	if build.Race && s.onGoHeap {
+		return 0, false
+	}
+	hash := s.hash(key)
+	slot, witness := k.index.Peek(hash)
+	off, hint := slot.Ref().Offset(), hint(slot.Hint())
+	size := headerSize + len(key) + int(hint&1)*expirySize
+	if slot == 0 || slot.OnDisk() || !s.mem.Holds(off, size) {
+		return 0, false
+	}
+	e := entry(s.mem.Bytes(off, size))
+	version := e.version()
+	if e.keyLen() != len(key) || string(e[headerSize:][:len(key)]) != string(key) || hint.expires() && s.now.Passed(e.expiryAt(size)) || !k.index.Unchanged(witness) {
+		return 0, false
+	}
+	if slot.Heat() < memalloc.MaxHeat {
+		k.index.Warm(hash, slot)
+	}
+	return version, true
+}
+
 func (k *Kind) getLocked(dst, key []byte, pass gate.Pass) ([]byte, error) {
 	out, _, err := k.getVersion(dst, key, pass)
 	return out, err

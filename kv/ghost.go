@@ -17,12 +17,12 @@ import (
 type ghosts struct {
 	cells []atomic.Uint32
 	clock *ghostClock
-	tick  uint64 // bytes
 }
 
 type ghostClock struct {
 	bytes atomic.Uint64 // noted so far
-	_     [2*region.LineSize - 8]byte
+	tick  atomic.Uint64 // bytes
+	_     [2*region.LineSize - 16]byte
 	now   atomic.Uint32 // 1 + bytes in ticks; 0 before any. Kept apart, so that reading it is cheap
 }
 
@@ -44,8 +44,12 @@ func newGhosts(storage *virtmem.Storage) (ghosts, error) {
 	if err := errors.Join(errClock, errCells); err != nil {
 		return ghosts{}, err
 	}
-	return ghosts{cells: cells, clock: &clock[0], tick: uint64(size / ghostWindow)}, nil
+	g := ghosts{cells: cells, clock: &clock[0]}
+	g.resize(size)
+	return g, nil
 }
+
+func (g *ghosts) resize(memory int64) { g.clock.tick.Store(uint64(memory / ghostWindow)) }
 
 func (g *ghosts) place(hash index.Hash, owner swap.Owner) (cell uint64, mark ghost) {
 	h := uint64(hash) + uint64(owner)*0x9e3779b97f4a7c15
@@ -65,7 +69,7 @@ func (g *ghosts) prefetch(hash index.Hash, owner swap.Owner) {
 }
 
 func (g *ghosts) note(hash index.Hash, owner swap.Owner, size int) {
-	if now := uint32(g.clock.bytes.Add(uint64(size))/g.tick) + 1; now != g.clock.now.Load() {
+	if now := uint32(g.clock.bytes.Add(uint64(size))/g.clock.tick.Load()) + 1; now != g.clock.now.Load() {
 		g.clock.now.Store(now)
 	}
 	cell, now := g.cell(hash, owner)

@@ -60,10 +60,7 @@ func kindWith(t *testing.T, s *kv.Store, name string, opts kv.KindOptions) *kv.K
 }
 
 // dropped returns the number of live entries that were evicted.
-func dropped(s *kv.Store) int64 {
-	e := s.Stats().Evictions
-	return e.MemoryFull + e.DiskFull + e.IndexFull + e.Fault
-}
+func dropped(s *kv.Store) int64 { return s.Stats().Evictions.Live() }
 
 // setAll sets the keys from, to-1, each to the value of its own number.
 func setAll(t *testing.T, k *kv.Kind, from, to, size int, ttl time.Duration) {

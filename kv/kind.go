@@ -1,6 +1,8 @@
 package kv
 
 import (
+	"time"
+
 	"github.com/cespare/xxhash/v2"
 
 	"github.com/swapcache/swapcache/blockstack"
@@ -17,6 +19,8 @@ type Kind struct {
 	owner swap.Owner
 	name  string
 	opts  KindOptions
+
+	defaultTTL time.Duration
 
 	swaps   bool // it has a file
 	inPlace bool // see Store.InPlace
@@ -52,6 +56,7 @@ func (k *Kind) Clear() error {
 }
 
 func (k *Kind) clear() {
+	k.store.watches.cleared(k.owner)
 	for c := range k.index.All {
 		k.remove(c, deletes)
 	}

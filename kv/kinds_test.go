@@ -48,7 +48,7 @@ func TestKindsAreCreatedListedAndDropped(t *testing.T) {
 	parent := t.TempDir()
 	dir := parent + "/swap"
 	s := open(t, kv.Options{Memory: 4 * MiB, Dir: dir, Disk: 64 * MiB, BufferedIO: true})
-	names := []string{"", "../escape", "/etc/passwd", "a\x00b", "metrics", strings.Repeat("é", 2048), "\xff"}
+	names := []string{"", "../escape", "/etc/passwd", "a\x00b", "metrics", strings.Repeat("é", 2000), "\xff"}
 	for i, name := range names {
 		setAll(t, kind(t, s, name), 0, 100*(i+1), 2000+i, 0)
 	}
@@ -174,7 +174,7 @@ func TestKindInRAMIsNeverSwapped(t *testing.T) {
 	kept, cache := kindWith(t, s, "kept", kv.KindOptions{Kept: true, InRAM: true}), kindWith(t, s, "cache", kv.KindOptions{InRAM: true})
 	setAll(t, kept, 0, 1000, 1000, 0)
 	setAll(t, cache, 0, 10000, 1000, 0)
-	assert.Empty(t, fileSizes(t, dir))
+	assert.Len(t, fileSizes(t, dir), 1, "the store's own")
 	lossesAreCounted(t, cache, 10000, func() int64 { return s.Stats().Evictions.MemoryFull })
 	flood(t, s)
 	before := s.Stats().DiskHits

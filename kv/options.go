@@ -32,12 +32,14 @@ var (
 )
 
 // Options configures a Store. Only Memory is required, or only Shared to join a store that exists.
-// Its maker then decides Memory, Dir, Disk, BufferedIO, Scratch and Mode: if the first three are given they must agree.
+// Its maker then decides Memory, Dir, Disk, BufferedIO, Scratch, WriteBudget and Mode: if the first three are given they must agree.
 type Options struct {
 	Memory      int64            // all the RAM that it uses, in bytes: 4 MiB or more
 	Dir         string           // swap directory, created if missing; "" means RAM only
 	Disk        int64            // cap on its files under Dir, in bytes: 1 MiB or more
 	Shared      string           // file to hold the RAM tier (say under /dev/shm), for several processes
+	MaxMemory   int64            // the most that Resize may be given; 0 means Memory. Not with Shared
+	WriteBudget int64            // bytes a day that swapping may write, on average; 0 means no limit
 	Mode        fs.FileMode      // permissions of the files, whatever the umask; 0 means 0600
 	BufferedIO  bool             // go through the page cache; the default is direct I/O where it works
 	Scratch     bool             // start empty whatever Dir holds, and save nothing
@@ -47,6 +49,8 @@ type Options struct {
 	HugePages   bool             // use huge pages if there are any
 	Seams       seam.Set         // for this module's tests
 }
+
+func maxValueOf(memory int64) int { return int(min(memory/4, maxValueLen)) }
 
 func (o Options) checkSizes() error {
 	switch {
@@ -65,6 +69,10 @@ func (o Options) checkModes() error {
 	switch {
 	case o.Lock > virtmem.LockStrict:
 		return badOption("Lock", "is %d; it must be LockBestEffort, LockOff or LockStrict", o.Lock)
+	case o.MaxMemory != 0 && (o.MaxMemory < o.Memory || o.Shared != ""):
+		return badOption("MaxMemory", "is %s; it must be Memory or more, or zero, and does not go with Shared", bytesize.Format(o.MaxMemory))
+	case o.WriteBudget < 0:
+		return badOption("WriteBudget", "is %d; it must be positive, or zero for no limit", o.WriteBudget)
 	case o.DiskTimeout < 0:
 		return badOption("DiskTimeout", "is %v; it must be positive, or zero for the default", o.DiskTimeout)
 	case o.Mode != 0 && (o.Mode&^fs.ModePerm != 0 || o.Mode&0o600 != 0o600):

@@ -18,7 +18,8 @@ const (
 // change is the terms of a write, and its outcome. The zero value has no terms.
 type change struct {
 	when        condition
-	expect      stamp // the zero one stands for an absent key
+	expect      stamp  // the zero one stands for an absent key
+	watch       *watch // must be unbroken too, if there is one
 	keepVersion bool
 	done        bool
 }
@@ -35,6 +36,9 @@ const (
 func (c *change) allowed(q *search, old index.Entry) bool {
 	if c.when == always {
 		return true
+	}
+	if c.watch != nil && !c.watch.unbroken() {
+		return false
 	}
 	st := q.stampOf(old)
 	return st == c.expect || c.when == sameVersion && st.version == c.expect.version
@@ -129,7 +133,7 @@ func (q *search) areaFor(size int, old index.Entry) (memalloc.Area, bool) {
 	switch k := q.kind; {
 	case k.opts.Kept:
 		return k.keptArea(size, old)
-	case old == 0 && !k.swaps && k.store.ghosts.recall(q.hash, k.owner):
+	case old == 0 && (!k.swaps || k.store.opts.WriteBudget > 0) && k.store.ghosts.recall(q.hash, k.owner):
 		return memalloc.Main, true // it was evicted too soon last time
 	}
 	return memalloc.Probation, true
@@ -141,6 +145,7 @@ func (q *search) install(ref blockstack.Ref, old index.Entry, c *change) {
 	s.entry(ref).setVersion(c.version(q))
 	s.blocks.Activate(ref | blockstack.Dirty)
 	s.heap.NoteExpiry(ref, s.entry(ref).expiry())
+	s.watches.written(q.hash, q.kind.owner)
 	crash.EntryFilled.Pass()
 	c.done = true
 	q.kind.count(sets)
@@ -168,6 +173,7 @@ func (q *search) overwriteWith(value []byte, expiry clock.Time, size int, c *cha
 		s.disk.Free(e.home())
 		s.blocks.MarkDirty(ref)
 	}
+	s.watches.written(q.hash, q.kind.owner)
 	q.cursor.Begin()
 	e.setVersion(c.version(q))
 	e.setValue(value, expiry)

@@ -181,6 +181,7 @@ func (sv *saver) write(k *Kind) error {
 	crash.Saving.Pass()
 	for i, ref := range sv.pinned {
 		if err == nil {
+			sv.hdr.counters[0][bytesSaved].Add(int64(len(sv.records[i].Data)))
 			sv.settle(ref, sv.records[i].Loc)
 		}
 		sv.heap.Unpin(ref)

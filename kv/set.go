@@ -1,7 +1,9 @@
 package kv
 
 import (
+	"cmp"
 	"fmt"
+	"math"
 	"time"
 
 	"github.com/swapcache/swapcache/internal/bytesize"
@@ -11,7 +13,7 @@ import (
 // Set stores a copy of value under key. If RAM is full it waits for the disk.
 func (k *Kind) Set(key, value []byte) error { return k.SetWithTTL(key, value, 0) }
 
-// SetWithTTL is Set for an entry that expires after ttl. A ttl of zero means never.
+// SetWithTTL is Set for an entry that expires after ttl. A ttl of zero means the default, which is Forever unless WithDefaultTTL says otherwise.
 func (k *Kind) SetWithTTL(key, value []byte, ttl time.Duration) error {
 	return k.set(key, value, ttl, &change{})
 }
@@ -25,7 +27,7 @@ func (k *Kind) set(key, value []byte, ttl time.Duration, c *change) error {
 		if err := s.checkValue(value); err != nil {
 			return err
 		}
-		expiry, err := s.expiry(ttl)
+		expiry, err := k.expiry(ttl)
 		if err != nil {
 			return err
 		}
@@ -34,7 +36,7 @@ func (k *Kind) set(key, value []byte, ttl time.Duration, c *change) error {
 }
 
 func (s *Store) checkValue(value []byte) error {
-	if len(value) <= s.maxValue {
+	if int64(len(value)) <= s.maxValue.Load() {
 		return nil
 	}
 	return s.valueError(len(value))
@@ -42,17 +44,27 @@ func (s *Store) checkValue(value []byte) error {
 
 func (s *Store) valueError(n int) error {
 	return fmt.Errorf("%w: the value is %d B, and the limit is %s: a quarter of Memory, up to %s",
-		ErrTooLarge, n, bytesize.Format(s.maxValue), bytesize.Format(maxValueLen))
+		ErrTooLarge, n, bytesize.Format(s.maxValue.Load()), bytesize.Format(maxValueLen))
 }
 
-func (s *Store) expiry(ttl time.Duration) (clock.Time, error) {
-	switch {
-	case ttl == 0:
+// Forever is the TTL of an entry that never expires.
+const Forever time.Duration = math.MaxInt64
+
+// WithDefaultTTL returns a handle on the same kind, through which a TTL of zero means the given one.
+func (k *Kind) WithDefaultTTL(ttl time.Duration) *Kind {
+	handle := *k
+	handle.defaultTTL = ttl
+	return &handle
+}
+
+func (k *Kind) expiry(ttl time.Duration) (clock.Time, error) {
+	switch ttl = cmp.Or(ttl, k.defaultTTL); {
+	case ttl == 0, ttl == Forever:
 		return clock.Never, nil
 	case ttl < 0:
-		return 0, fmt.Errorf("swapcache: the TTL is %v; it must be positive, or zero for none", ttl)
+		return 0, fmt.Errorf("swapcache: the TTL is %v; it must be positive, or zero for the default", ttl)
 	}
-	return s.now().Add(ttl), nil
+	return k.store.now().Add(ttl), nil
 }
 
 // Delete removes the key, if it is there.
@@ -68,6 +80,9 @@ func (k *Kind) delete(key []byte, c *change) error {
 		if err := q.obstacle(); err != nil {
 			q.unlock()
 			return err
+		}
+		if c.when == always {
+			k.store.watches.written(q.hash, k.owner)
 		}
 		if found && c.allowed(&q, old) {
 			c.done = true

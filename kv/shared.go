@@ -21,9 +21,9 @@ const labelMark = "kv"
 
 // settings is what a shared store's maker decides for all. It is the file's label, little-endian, between labelMark and Dir.
 type settings struct {
-	Memory, Disk        int64
-	Mode                fs.FileMode
-	BufferedIO, Scratch bool
+	Memory, Disk, WriteBudget int64
+	Mode                      fs.FileMode
+	BufferedIO, Scratch       bool
 }
 
 func readSettings(label []byte) (made settings, dir string, err error) {
@@ -46,7 +46,7 @@ func openShared(opts *Options, base virtmem.Options) (*virtmem.Storage, error) {
 		return nil, fmt.Errorf("swapcache: Options.Shared: %w", err)
 	}
 	mode := cmp.Or(opts.Mode, 0o600)
-	label, err := binary.Append([]byte(labelMark), binary.LittleEndian, settings{opts.Memory, opts.Disk, mode, opts.BufferedIO, opts.Scratch})
+	label, err := binary.Append([]byte(labelMark), binary.LittleEndian, settings{opts.Memory, opts.Disk, opts.WriteBudget, mode, opts.BufferedIO, opts.Scratch})
 	if err != nil {
 		return nil, err
 	}
@@ -79,6 +79,7 @@ func (o *Options) adopt(label []byte) error {
 		return badOption("Dir", "is %q, but %s was made with %q; leave it empty, or remove the store", o.Dir, o.Shared, dir)
 	}
 	o.Memory, o.Disk, o.Mode, o.BufferedIO, o.Scratch, o.Dir = made.Memory, made.Disk, made.Mode, made.BufferedIO, made.Scratch, dir
+	o.WriteBudget = made.WriteBudget
 	return nil
 }
 

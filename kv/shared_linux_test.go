@@ -1,6 +1,7 @@
 package kv_test
 
 import (
+	"errors"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -188,8 +189,11 @@ func TestRemove(t *testing.T) {
 }
 
 func TestDeletedSwapFileCostsOnlyItsEntries(t *testing.T) {
-	opts := made(t)
-	require.NoError(t, os.RemoveAll(opts.Dir))
+	opts := sharedOptions(t.TempDir(), 4*MiB, 32*MiB)
+	opts.Scratch = true // so that what is in RAM has no record
+	s := open(t, opts)
+	setAll(t, kind(t, s, ""), 0, 2000, 4*KiB, 0)
+	require.NoError(t, errors.Join(s.Close(), os.RemoveAll(opts.Dir)))
 	k := kind(t, share(t, opts), "")
 	_, err := k.Get(nil, testkit.Key(0))
 	require.ErrorIs(t, err, kv.ErrNotFound)
@@ -299,7 +303,7 @@ func TestStoreWithNoKindsStillHasItsDir(t *testing.T) {
 
 	require.NoError(t, os.RemoveAll(first.Dir))
 	share(t, second)
-	refuses(t, first, "has gone to the shared store "+second.Shared)
+	refuses(t, first, "has gone to "+second.Shared)
 }
 
 type readOnly struct{ vfs.System }

@@ -72,16 +72,22 @@ func (e *Ending) UnmarshalText(text []byte) error {
 
 // Evictions counts the entries that were dropped, by reason. Swapping is not eviction.
 type Evictions struct {
-	Expired    int64
-	MemoryFull int64 // RAM was full, and the entry could not be swapped
-	DiskFull   int64 // or its kind was at its quota
-	IndexFull  int64 // the index had all the RAM that it may
-	Fault      int64 // the disk failed to write the entry, or to read it back whole
+	Expired     int64
+	MemoryFull  int64 // RAM was full, and the entry could not be swapped
+	DiskFull    int64 // or its kind was at its quota
+	IndexFull   int64 // the index had all the RAM that it may
+	Fault       int64 // the disk failed to write the entry, or to read it back whole
+	WriteBudget int64 // it was not worth writing, with Options.WriteBudget spent
+}
+
+// Live returns those that had not expired.
+func (e Evictions) Live() int64 {
+	return e.MemoryFull + e.DiskFull + e.IndexFull + e.Fault + e.WriteBudget
 }
 
 // MemoryStats says where the RAM goes, in bytes. Values, Index, Buffers, Tables and Free add up to Size.
 type MemoryStats struct {
-	Size    int64 // Options.Memory, rounded down to whole pages
+	Size    int64 // Options.Memory or the last Resize, rounded down to whole pages
 	Values  int64 // superblocks of entries
 	Index   int64 // superblocks of the index, the root table and the metrics
 	Buffers int64 // for disk I/O
@@ -110,8 +116,10 @@ type SwapStats struct {
 	BytesWritten int64 // to the files, with padding and compaction
 	BytesRead    int64 // from the files, with alignment and compaction
 	BytesMoved   int64 // by compaction
-	ReadErrors   int64 // records that could not be read, or were damaged
-	WriteErrors  int64 // writes that failed
+	// WriteAmplification is BytesWritten for each byte of the entries that were swapped out, flushed or saved; 0 before any.
+	WriteAmplification float64
+	ReadErrors         int64 // records that could not be read, or were damaged
+	WriteErrors        int64 // writes that failed
 }
 
 // counter names something that is counted. Reads also use the first few to say how they ended.
@@ -129,6 +137,8 @@ const (
 	diskFull
 	indexFull
 	lostToFault
+	overBudget
+	bytesSaved
 )
 
 // counters is one stripe's share of each count. It fills two cache lines.
@@ -187,7 +197,7 @@ func (s *Store) stats() Stats {
 		Sets: s.total(sets), Deletes: s.total(deletes),
 		Evictions: Evictions{
 			Expired: s.total(expired), MemoryFull: s.total(memoryFull), DiskFull: s.total(diskFull),
-			IndexFull: s.total(indexFull), Fault: s.total(lostToFault),
+			IndexFull: s.total(indexFull), Fault: s.total(lostToFault), WriteBudget: s.total(overBudget),
 		},
 		Memory: MemoryStats{
 			Size: info.Size, Values: heap.Movable, Index: heap.Resident, Tables: heap.Tables, Free: heap.Free,
@@ -204,6 +214,9 @@ func (s *Store) stats() Stats {
 		EntriesOut: heap.BlocksWritten, BytesOut: heap.BytesWritten, CleanOut: heap.CleanBlocks, EntriesIn: s.total(promotions),
 		BytesWritten: disk.BytesWritten, BytesRead: disk.BytesRead, BytesMoved: disk.BytesMoved,
 		ReadErrors: disk.ReadErrors, WriteErrors: disk.WriteErrors,
+	}
+	if entries := heap.BytesWritten + s.total(bytesSaved); entries > 0 {
+		stats.Swap.WriteAmplification = float64(disk.BytesWritten) / float64(entries)
 	}
 	return stats
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log/slog"
 	"math/rand/v2"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -41,7 +42,7 @@ type Store struct {
 	seed     uint64 // odd, so that multiplying by it loses nothing
 	hashMask uint64
 	now      clock.Clock
-	maxValue int
+	maxValue atomic.Int64
 	onGoHeap bool
 
 	opts    Options
@@ -53,6 +54,8 @@ type Store struct {
 	blocks  *blockstack.Table
 	pool    *index.Pool
 	ghosts  ghosts
+	watches watches
+	flights flights
 
 	root  *lock.Duty
 	rows  []kindRow
@@ -61,9 +64,10 @@ type Store struct {
 	logger *slog.Logger
 	faults *faultlog.Log
 
-	closing atomic.Bool
-	closed  chan struct{}         // when the first Shutdown returns
-	last    atomic.Pointer[Stats] // as of then
+	resizing sync.Mutex
+	closing  atomic.Bool
+	closed   chan struct{}         // when the first Shutdown returns
+	last     atomic.Pointer[Stats] // as of then
 }
 
 // Open makes a Store with the entries that Dir holds, or joins the shared one that opts names if it is there.
@@ -74,12 +78,12 @@ func Open(opts Options) (*Store, error) {
 		return nil, err
 	}
 	s := &Store{
-		opts: opts, since: since, closed: make(chan struct{}), storage: storage, peers: storage.Peers(), mem: storage.Bytes(),
+		opts: opts, since: since, flights: flights{byID: map[flightID]*flight{}}, closed: make(chan struct{}), storage: storage, peers: storage.Peers(), mem: storage.Bytes(),
 		hashMask: ^opts.Seams.LostHashBits, now: storage.Clock().Now,
 		logger: cmp.Or(opts.Logger, slog.Default()), faults: faultlog.New(opts.Logger),
-		maxValue: int(min(opts.Memory/4, maxValueLen)),
 		onGoHeap: opts.Seams.Memory == vm.Heap{},
 	}
+	s.maxValue.Store(int64(maxValueOf(opts.Memory)))
 	if err := s.build(); err != nil {
 		return nil, errors.Join(err, s.free(storage.Close))
 	}
@@ -94,7 +98,7 @@ func openStorage(opts *Options) (*virtmem.Storage, error) {
 	if err := opts.checkModes(); err != nil {
 		return nil, err
 	}
-	base := virtmem.Options{Size: opts.Memory, Lock: opts.Lock, HugePages: opts.HugePages, Seams: opts.Seams}
+	base := virtmem.Options{Size: opts.Memory, MaxSize: opts.MaxMemory, Lock: opts.Lock, HugePages: opts.HugePages, Seams: opts.Seams}
 	if opts.Shared != "" {
 		return openShared(opts, base)
 	}
@@ -115,19 +119,20 @@ func (s *Store) build() error {
 		var err error
 		s.disk, err = swap.Open(s.storage, swap.Options{
 			Dir: o.Dir, Size: o.Disk, Buffered: o.BufferedIO, Owners: owners, Mode: o.Mode,
-			Persist: !o.Scratch, Discard: o.Scratch, Timeout: o.DiskTimeout, Faults: s.faults,
+			Persist: !o.Scratch, Discard: o.Scratch, WriteBudget: o.WriteBudget, Timeout: o.DiskTimeout, Faults: s.faults,
 		}, keeper{s})
 		if err != nil {
 			return fmt.Errorf("swapcache: Options.Dir: %w", err)
 		}
 		owners, seed = s.disk.Owners(), s.disk.ID() // a saved index has the hashes, not the keys
 	}
-	var errs [4]error
+	var errs [5]error
 	var hdr []header
 	hdr, errs[0] = virtmem.Reserve[header](s.storage, 1)
 	s.rows, errs[1] = virtmem.Reserve[kindRow](s.storage, owners)
 	s.ghosts, errs[2] = newGhosts(s.storage)
 	s.pool, errs[3] = index.NewPool(s.storage, owners)
+	s.watches, errs[4] = newWatches(s.storage)
 	err := errors.Join(errs[:]...)
 	if err != nil {
 		return err
@@ -136,16 +141,15 @@ func (s *Store) build() error {
 		s.hdr.seed = seed | 1
 	}
 	s.seed, s.root, s.kinds = s.hdr.seed, lock.NewDuty(&s.hdr.root, s.peers), make([]atomic.Pointer[Kind], owners)
-	largest := headLen(maxKeyLen, 0) + s.maxValue
-	s.heap, err = memalloc.NewHeap(s.storage, memalloc.HeapOptions{
-		Tenant: tenant{s}, Swap: s.disk,
-		MaxBlock: largest + largest/128 + homeSize, // View sizes its block from a record's rounded length
-	})
+	s.heap, err = memalloc.NewHeap(s.storage, memalloc.HeapOptions{Tenant: tenant{s}, Swap: s.disk, MaxBlock: func(memory int64) int {
+		largest := headLen(maxKeyLen, 0) + maxValueOf(memory)
+		return largest + largest/128 + homeSize // View sizes its block from a record's rounded length
+	}})
 	if err != nil {
 		return err
 	}
 	s.blocks = s.heap.Blocks()
-	s.pool.Use(s.heap, s.storage.SuperblockSize())
+	s.pool.Use(s.heap)
 	return nil
 }
 

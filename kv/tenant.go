@@ -62,11 +62,15 @@ func (t tenant) Evacuate(ref blockstack.Ref, eviction *memalloc.Eviction) {
 	case memalloc.Clean:
 		c.Set(index.OnDisk(e.home()))
 		t.heap.Free(ref)
-	case memalloc.Evict:
+	case memalloc.Evict, memalloc.Unwritten:
 		if v.From == memalloc.Probation {
 			t.ghosts.note(hash, e.owner(), e.len())
 		}
-		k.remove(&c, memoryFull)
+		if v.Fate == memalloc.Evict {
+			k.remove(&c, memoryFull)
+		} else {
+			k.remove(&c, overBudget)
+		}
 	case memalloc.Write:
 	}
 }

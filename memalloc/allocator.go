@@ -86,7 +86,7 @@ func (a *Allocator) build(opts Options, sizes []int) error {
 		if a.chunks, err = openChunks(a, opts); err != nil {
 			return fmt.Errorf("Options.Dir: %w", err)
 		}
-		heapOpts.Tenant, heapOpts.Swap, heapOpts.MaxBlock = a.chunks, a.chunks.disk, a.chunks.largest+blockLen
+		heapOpts.Tenant, heapOpts.Swap, heapOpts.MaxBlock = a.chunks, a.chunks.disk, func(int64) int { return a.chunks.largest + blockLen }
 	}
 	if a.heap, err = NewHeap(a.storage, heapOpts); err != nil {
 		return err

@@ -73,14 +73,15 @@ func (h *Heap) take(area Area, n, spare int) (virtmem.Run, bool) {
 	return run, ok
 }
 
-// ResidentLimit returns the most bytes of superblocks that Resident blocks can have.
-func (h *Heap) ResidentLimit() int64 {
-	return int64(h.maxResident()) * int64(h.storage.SuperblockSize())
-}
+func (h *Heap) maxResident() int { return h.MaxResidentAt(h.storage.Info().Size) }
 
-func (h *Heap) maxResident() int {
-	_, runLen := h.classes.shape(h.opts.MaxBlock)
-	return h.storage.Len() - runLen - 2*h.spare
+// MaxResidentAt returns the most superblocks that Resident blocks can have in a Storage of the given size.
+func (h *Heap) MaxResidentAt(size int64) int {
+	runLen := 1
+	if h.opts.MaxBlock != nil {
+		_, runLen = h.classes.shape(h.opts.MaxBlock(size))
+	}
+	return h.storage.LenAt(size) - runLen - 2*h.spare
 }
 
 // KeptLimit returns what the Cost of all Kept blocks should stay under, which is for the Tenant to

@@ -94,7 +94,7 @@ func TestDamagedChunkIsAnErrorAndSparesTheOthers(t *testing.T) {
 	o := must(startWith(t, memalloc.Options{Memory: 4 * MiB, Dir: dir, Disk: 16 * MiB, BufferedIO: true}).Owner(""))
 	chunks := must(column(o, 1000, 10*KiB))
 	f := must(os.OpenFile(filepath.Join(dir, "swapcache-1-0000.swap"), os.O_WRONLY, 0))
-	must(f.WriteAt([]byte("damage"), 4*KiB+8))
+	must(f.WriteAt([]byte("damage"), 8*KiB+8))
 	require.NoError(t, f.Close())
 	for round := range 4 { // which compacts round it
 		failures := 0

@@ -33,6 +33,7 @@ type Eviction struct {
 	// The superblock in hand.
 	victim victim
 	alone  bool // its one block is cheaper to leave than to copy
+	thrift swap.Thrift
 
 	effort
 	freed int  // superblocks gained in this round
@@ -74,7 +75,7 @@ func (e *Eviction) Decide(ref blockstack.Ref, heat Heat, owner swap.Owner, recor
 	}
 	stamp := h.blocks.Stamp(ref)
 	young := goal == freeMemory && e.sparesYoung() && h.young(stamp)
-	to, keep := from, goal != freeMemory || young
+	to, wasHot, keep := from, heat > 0, goal != freeMemory || young
 	if goal == freeMemory && heat >= e.minHeat() {
 		to, keep, heat = Main, true, heat-1
 	}
@@ -96,6 +97,9 @@ func (e *Eviction) Decide(ref blockstack.Ref, heat Heat, owner swap.Owner, recor
 	case !h.blocks.Tagged(ref).Is(blockstack.Dirty):
 		h.hdr.clean.Add(1)
 		return Verdict{Fate: Clean, From: from}
+	}
+	if hot := from == Main || wasHot; e.thrift != swap.WriteAll && (!hot || e.thrift == swap.WriteNone) && !h.opts.Swap.Kept(owner) {
+		return Verdict{Fate: Unwritten, From: from}
 	}
 	e.outgoing = append(e.outgoing, outgoing{ref, owner, record})
 	e.outgoingBytes += len(record.Data)
@@ -169,6 +173,9 @@ func (e *Eviction) empty(sb virtmem.Superblock, goal goal) {
 	h.tenures[sb].place.Store(0)
 	crash.Withdrawn.Pass()
 	e.victim, e.alone = victim{run: h.blocks.Run(sb), place: p, goal: goal}, h.blocks.Stack(sb).Blocks() == 1
+	if h.opts.Swap != nil {
+		e.thrift = h.opts.Swap.Thrift()
+	}
 	for ref := range h.prefetched(sb) {
 		h.opts.Tenant.Evacuate(ref, e)
 		if len(e.outgoing) == maxBatch || len(e.outgoing) > 0 && e.outgoingBytes >= h.opts.Swap.BatchSize() {

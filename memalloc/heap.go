@@ -23,9 +23,10 @@ var ErrFull = errors.New("out of room")
 
 // HeapOptions says what a Heap does under pressure. With the zero value it returns ErrFull.
 type HeapOptions struct {
-	Tenant   Tenant      // owns the blocks that are not Resident
-	Swap     *swap.Store // takes the blocks that leave; if nil they are evicted
-	MaxBlock int         // the Tenant's largest block, for which Resident ones must leave room
+	Tenant Tenant      // owns the blocks that are not Resident
+	Swap   *swap.Store // takes the blocks that leave; if nil they are evicted
+	// MaxBlock returns the Tenant's largest block in a Storage of the given size. Resident ones must leave room for it.
+	MaxBlock func(size int64) int
 
 	sizes []int // of the classes, in place of the usual ones
 	pools int   // managers for blocks of their own sizes
@@ -86,18 +87,18 @@ func NewHeap(storage *virtmem.Storage, opts HeapOptions) (*Heap, error) {
 	var errs [4]error
 	var hdr []heapHeader
 	hdr, errs[0] = virtmem.Reserve[heapHeader](storage, 1)
-	h.tenures, errs[1] = virtmem.Reserve[tenure](storage, storage.Len())
+	h.tenures, errs[1] = virtmem.Reserve[tenure](storage, storage.Cap())
 	h.blocks, errs[2] = blockstack.NewTable(storage)
 	h.managers, errs[3] = blockmgr.NewSet(storage, h.blocks, h.classManagers()+opts.pools, h.endTenure)
 	if err := errors.Join(errs[:]...); err != nil {
 		return nil, err
 	}
-	h.hdr, h.tenures = &hdr[0], h.tenures[:storage.Len()]
+	h.hdr, h.tenures = &hdr[0], h.tenures[:storage.Cap()]
 	h.duty = lock.NewDuty(&h.hdr.duty, h.peers)
 	h.eviction.heap = h
 	if opts.Tenant != nil {
 		h.spare = 2 // a victim's blocks may move to both Main and Probation
-		h.eviction.costs, h.eviction.stayed = make([]uint32, storage.Len()), make([]bool, storage.Len())
+		h.eviction.costs, h.eviction.stayed = make([]uint32, storage.Cap()), make([]bool, storage.Cap())
 		if opts.Swap != nil {
 			h.eviction.outgoing = make([]outgoing, 0, maxBatch)
 			h.eviction.records = make([]swap.Record, 0, maxBatch)

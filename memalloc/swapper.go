@@ -9,12 +9,11 @@ import (
 
 // swapper writes superblocks out ahead of need, so that writers seldom wait for the disk.
 type swapper struct {
-	heap      *Heap
-	batch     int // superblocks for each turn at the duty
-	low, high int // free superblocks at which it starts and stops
-	wake      chan struct{}
-	quit      chan struct{}
-	done      chan struct{}
+	heap  *Heap
+	batch int // superblocks for each turn at the duty
+	wake  chan struct{}
+	quit  chan struct{}
+	done  chan struct{}
 
 	listening sync.Mutex // goroutines take turns to wait for the shift's next turn
 }
@@ -27,18 +26,20 @@ type shift struct {
 
 func startSwapper(h *Heap) *swapper {
 	batch := max(h.opts.Swap.BatchSize()/h.storage.SuperblockSize(), 1)
-	low := h.spare + max(h.storage.Len()/64, batch)
 	s := &swapper{
-		heap: h, batch: batch, low: low, high: low + batch,
+		heap: h, batch: batch,
 		wake: make(chan struct{}, 1), quit: make(chan struct{}), done: make(chan struct{}),
 	}
 	go s.run()
 	return s
 }
 
+// low returns the free superblocks at which it starts. It stops a batch above that.
+func (s *swapper) low() int { return s.heap.spare + max(s.heap.storage.Len()/64, s.batch) }
+
 // poke starts the swapper if memory is short.
 func (s *swapper) poke() {
-	if s.heap.storage.Free() < s.low {
+	if s.heap.storage.Free() < s.low() {
 		select {
 		case s.wake <- struct{}{}:
 		default:
@@ -80,7 +81,7 @@ func (s *swapper) turn() bool {
 	case <-s.quit:
 		return false
 	default:
-		return h.storage.Free() < s.high && e.freeSome(s.batch)
+		return h.storage.Free() < s.low()+s.batch && e.freeSome(s.batch)
 	}
 }
 
@@ -93,7 +94,7 @@ func (s *swapper) await(size int, area Area) (blockstack.Ref, bool) {
 	for range 4 {
 		shift := &s.heap.hdr.shift
 		turns, running := shift.turned.Count(), shift.working.Held()
-		if running && s.heap.storage.Free() < s.low {
+		if running && s.heap.storage.Free() < s.low() {
 			s.listen(turns)
 		}
 		if ref, ok := s.heap.TryAlloc(size, area); ok || !running {

@@ -35,11 +35,12 @@ type Fate uint8
 
 // The fates.
 const (
-	Stay  Fate = iota // leave it where it is
-	Move              // it has been copied: use the copy, and free it
-	Write             // leave it as it is until Swapped is called
-	Clean             // the disk has it already: use that copy, and free it
-	Evict             // it cannot go to disk: drop the entry
+	Stay      Fate = iota // leave it where it is
+	Move                  // it has been copied: use the copy, and free it
+	Write                 // leave it as it is until Swapped is called
+	Clean                 // the disk has it already: use that copy, and free it
+	Evict                 // it cannot go to disk: drop the entry
+	Unwritten             // it is not worth what is left of the write budget: drop the entry
 )
 
 // Verdict is the Heap's decision on one block.

@@ -15,7 +15,7 @@ import (
 func (s *Store) writeManifest(f vfs.File, t trust, seal uint64) error {
 	return writeHeader(f, manifest{
 		Store: s.layout.id, Region: s.region, Boot: s.boot, Seal: seal, Size: s.opts.Size,
-		Clock: s.clock.Read(), Shift: uint8(s.layout.shift), Trust: t,
+		Clock: s.clock.Read(), PaidBy: s.hdr.paidBy, Shift: uint8(s.layout.shift), Trust: t,
 	}, []byte(s.shared))
 }
 
@@ -54,7 +54,7 @@ func (s *Store) rejoin() error {
 	for _, set := range sets {
 		switch m := set.manifest; {
 		case m != nil && m.Region != s.region:
-			return fmt.Errorf("%s has gone to %s; remove one of the two", s.opts.Dir, cmp.Or(set.shared, "another store"))
+			return fmt.Errorf("%s has gone to %s; remove one of the two", s.opts.Dir, cmp.Or(set.shared, "a private store"))
 		case set.number != s.layout.set:
 		case m != nil:
 			claimed = true

@@ -178,7 +178,7 @@ func (s *Store) stallError() error {
 	return errStalled
 }
 
-// ensure replaces the file if it has gone. Its records then fail their checks.
+// ensure replaces the file if it has gone. The Keeper loses its records.
 func (f file) ensure() error {
 	h, err := f.open()
 	if err == nil {
@@ -189,6 +189,11 @@ func (f file) ensure() error {
 	}
 	s := f.store
 	s.faults.Fault(fmt.Errorf("swap: %s: %w", s.path(f.owner), err))
+	s.eachOwnerWithRecords(func(owner Owner) {
+		if owner == f.owner {
+			s.keeper.Lose(owner, func(Loc) bool { return true })
+		}
+	})
 	s.forgetBlocks(f.owner)
 	return s.createFile(f.owner)
 }
@@ -214,11 +219,6 @@ func (f file) verify() error {
 		return f.writeHeader(h)
 	case badHeader(err), errors.Is(err, fs.ErrNotExist), errors.Is(err, vfs.ErrNotRegular):
 		s.handles.forget(f.owner)
-		s.eachOwnerWithRecords(func(owner Owner) {
-			if owner == f.owner {
-				s.keeper.Lose(owner, func(Loc) bool { return true })
-			}
-		})
 		return f.ensure()
 	}
 	return f.writeError(err)

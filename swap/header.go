@@ -46,7 +46,8 @@ type manifest struct {
 	Seal   uint64 // random, to match the saved index
 	Size   int64  // Options.Size
 	Clock  clock.Reading
-	Shift  uint8 // log2 of the segment size
+	PaidBy clock.Time // see Thrift
+	Shift  uint8      // log2 of the segment size
 	Trust  trust
 }
 

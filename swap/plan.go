@@ -48,6 +48,7 @@ func (s *Store) makePlan() error {
 	}
 	for _, set := range p.migrating {
 		s.layout.id, s.layout.set = set.manifest.Store, max(s.layout.set, sets[0].number+1)
+		s.hdr.paidBy = max(s.hdr.paidBy, set.manifest.PaidBy)
 		for owner := range set.owners {
 			s.layout.owners = max(s.layout.owners, int(owner)+1)
 		}

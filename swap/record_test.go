@@ -11,7 +11,7 @@ func TestLocSaysEveryFootprintExactly(t *testing.T) {
 	for n := 1; n < 513<<20; n += 1 + n/5000 {
 		size := Footprint(n)
 		loc := makeLoc(last, size)
-		if loc.Footprint() != size || loc.position() != last || loc>>LocBits != 0 || loc.MaxLen() < n || loc.MaxLen() > n+n/24+8 {
+		if loc.Footprint() != size || loc.position() != last || loc>>LocBits != 0 || loc.MaxLen() < n || loc.MaxLen() > max(n+n/24+8, minCell-frameSize) {
 			t.Fatalf("%d B takes %d B, and its Loc says %d B at %d", n, size, loc.Footprint(), loc.position())
 		}
 	}

@@ -97,7 +97,10 @@ func (s *Store) saveRows(id segmentID) error {
 			_, err = m.file.WriteAt(s.rowBuffer, at)
 		}
 	}
-	return s.writeError(s.marksPath(), err)
+	if err != nil {
+		return s.writeError(s.marksPath(), err)
+	}
+	return nil
 }
 
 func (s *Store) encodeRows(b []byte, id segmentID) []byte {

@@ -65,7 +65,7 @@ func (s *Store) Seal(ctx context.Context, indexes func() []Index) (err error) {
 	} else if !m.on.Load() && !s.hdr.marksCurrent.Load() {
 		return fmt.Errorf("swap: %s: %w", s.marksPath(), errMarksFault)
 	}
-	s.hdr.sealed = true
+	s.hdr.sealed, s.hdr.paidBy = true, s.paidBy()
 	s.hdr.marksCurrent.Store(s.shared != "")
 	crash.Synced.Pass()
 	f := m.file

@@ -37,8 +37,9 @@ type Options struct {
 	Persist bool // records outlive the Store; see Restore and Seal
 	Discard bool // without Persist: remove the records that were saved in Dir, which are otherwise an error
 
-	Timeout time.Duration // after which a call on the disk is given up on; 0 means 10 s
-	Faults  *faultlog.Log // may be nil
+	WriteBudget int64         // bytes a day, for Thrift; 0 means no limit
+	Timeout     time.Duration // after which a call on the disk is given up on; 0 means 10 s
+	Faults      *faultlog.Log // may be nil
 }
 
 // Stats counts a Store's space, and its traffic since it was made.
@@ -65,6 +66,9 @@ type state struct {
 	claimed  int64        // see recount
 	busy     int64        // segments that are not free; likewise
 	expiry   clock.Alarm  // no later than any segment's
+
+	paidBy       clock.Time // see Thrift
+	bytesCharged int64
 
 	evicted    bool // the disk has been full
 	sealed     bool // the manifest may say so
@@ -151,7 +155,7 @@ func (s *Store) Stats() Stats {
 		Used:         s.hdr.blocks.Load(),
 		Live:         s.live(),
 		Buffers:      int64(len(s.log.buf) + len(s.scanBuffer) + len(s.buffers.mem)),
-		Direct:       s.hdr.align.Load() != buffered,
+		Direct:       s.Direct(),
 		Stalled:      s.Stalled(),
 		BytesWritten: s.hdr.bytesWritten.Load(),
 		BytesRead:    s.hdr.bytesRead.Load(),
@@ -160,6 +164,9 @@ func (s *Store) Stats() Stats {
 		WriteErrors:  s.hdr.writeErrors.Load(),
 	}
 }
+
+// Direct reports whether reads bypass the page cache.
+func (s *Store) Direct() bool { return s.hdr.align.Load() != buffered }
 
 // Stalled reports whether a call on the disk is overdue.
 func (s *Store) Stalled() bool { return s.watchdog.Stalled() }

@@ -31,18 +31,19 @@ const (
 
 // Info is what the system gave, which may be less than was asked for.
 type Info struct {
-	Size   int64 // bytes mapped
+	Size   int64 // bytes that may be used
 	Locked int64 // bytes that cannot be swapped, from the start of the mapping
 	Pages  Pages
 }
 
 // obtain maps private memory. It can return a mapping with an error, for the caller to unmap.
 func obtain(calls vm.Calls, opts Options) ([]byte, Info, error) {
+	opts.Size = max(opts.Size, opts.MaxSize)
 	if err := checkLimits(opts.Size, calls.Limits()); err != nil {
 		return nil, Info{}, err
 	}
 	// Rounding down to huge pages must not cost a small mapping much of its size.
-	if size := opts.Size &^ (vm.HugePageSize - 1); opts.HugePages && size >= opts.Size-opts.Size/16 {
+	if size := opts.Size &^ (vm.HugePageSize - 1); opts.HugePages && opts.MaxSize == 0 && size >= opts.Size-opts.Size/16 {
 		if mem, err := calls.MapHugeTLB(int(size)); err == nil {
 			return mem, Info{Size: size, Locked: size, Pages: HugeTLBPages}, nil // never swapped
 		}

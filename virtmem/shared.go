@@ -24,7 +24,7 @@ func (s *Storage) openShared(opts Options) (err error) {
 	if s.info, err = condition(s.seams.Memory, s.mem, opts); err != nil {
 		return err
 	}
-	if err := s.layOut(); err != nil {
+	if err := s.layOut(s.info.Size); err != nil {
 		return err
 	}
 	lanes := min(max(1<<bits.Len64(uint64(s.info.Size>>23)), 2), 32)

@@ -27,6 +27,7 @@ type Offset = region.Offset
 // Options says what to map.
 type Options struct {
 	Size      int64       // in bytes, 1 MiB or more; rounded down to whole pages
+	MaxSize   int64       // that SetSize may be given; 0 means Size. Not for a shared file
 	Lock      LockMode    // whether to keep the pages out of the system's swap
 	HugePages bool        // try hugetlb pages, then transparent ones, then normal ones
 	Fine      bool        // keep superblocks to 128 KiB or so in a large Storage too, for less waste and more bookkeeping
@@ -52,11 +53,12 @@ type header struct {
 type Storage struct {
 	mem      region.Mem
 	hdr      *header
-	taken    []uint64 // a bit for each superblock
-	reserved Offset   // end of the reserved tables
-	base     Offset   // of superblock 0
-	stride   Offset   // the size of a superblock
-	count    uint32   // of superblocks
+	taken    []uint64      // a bit for each superblock
+	reserved Offset        // end of the reserved tables
+	base     Offset        // of superblock 0
+	stride   Offset        // the size of a superblock
+	count    atomic.Uint32 // of superblocks within the size
+	size     atomic.Int64
 	info     Info
 	seams    seam.Set
 	clock    *clock.Steady
@@ -78,6 +80,10 @@ func Open(opts Options) (*Storage, error) {
 		return nil, fmt.Errorf("virtmem: Size is %s; it must be from %s to %s",
 			bytesize.Format(opts.Size), bytesize.Format(minSize), bytesize.Format(int64(maxSize)))
 	}
+	if opts.MaxSize != 0 && (opts.MaxSize < opts.Size || opts.MaxSize > maxSize || opts.Shared.Path != "") {
+		return nil, fmt.Errorf("virtmem: MaxSize is %s; it must be from Size to %s, and is not for a shared file",
+			bytesize.Format(opts.MaxSize), bytesize.Format(int64(maxSize)))
+	}
 	if opts.Lock > LockStrict {
 		return nil, fmt.Errorf("virtmem: Lock is %d; it must be LockBestEffort, LockOff or LockStrict", opts.Lock)
 	}
@@ -98,11 +104,12 @@ func (s *Storage) openPrivate(opts Options) (err error) {
 		return err
 	}
 	region.At[header](s.mem, 0).identity = newIdentity(s.info.Size, 0, 0, nil)
-	return s.layOut()
+	return s.layOut(min(wholePages(opts.Size), s.info.Size))
 }
 
-func (s *Storage) layOut() error {
-	s.hdr, s.stride, s.reserved = region.At[header](s.mem, 0), superblockSize(s.info.Size, s.fine), region.PageSize
+func (s *Storage) layOut(size int64) error {
+	s.size.Store(size)
+	s.hdr, s.stride, s.reserved = region.At[header](s.mem, 0), superblockSize(max(size, s.info.Size/16), s.fine), region.PageSize
 	s.clock = clock.NewSteady(s.seams.Clock, &s.hdr.skew)
 	words := len(s.mem)/int(s.stride)/64 + 1
 	bitmaps, err := Reserve[uint64](s, 2*words)
@@ -137,12 +144,12 @@ func Reserve[T any](s *Storage, n int) ([]T, error) {
 	}
 	start := region.RoundUp(s.reserved, align)
 	base := region.RoundUp(start+Offset(size), region.PageSize)
-	if n < 0 || !s.mem.Holds(base, int(s.stride)) {
-		return nil, fmt.Errorf("virtmem: reserve %s: no room in %s", bytesize.Format(size), bytesize.Format(s.info.Size))
+	if n < 0 || int64(base+s.stride) > s.size.Load() {
+		return nil, fmt.Errorf("virtmem: reserve %s: no room in %s", bytesize.Format(size), bytesize.Format(s.size.Load()))
 	}
 	s.base, s.reserved = base, start+Offset(size)
-	if s.count = uint32((Offset(len(s.mem)) - base) / s.stride); s.fresh {
-		s.hdr.free.Store(s.count)
+	if s.count.Store(uint32(s.LenAt(s.size.Load()))); s.fresh {
+		s.hdr.free.Store(s.count.Load())
 	}
 	return region.Slice[T](s.mem, start, n), nil
 }
@@ -151,7 +158,10 @@ func Reserve[T any](s *Storage, n int) ([]T, error) {
 func (s *Storage) Bytes() []byte { return s.mem }
 
 // Info reports what the system gave.
-func (s *Storage) Info() Info { return s.info }
+func (s *Storage) Info() Info {
+	size := s.size.Load()
+	return Info{Size: size, Locked: min(s.info.Locked, size), Pages: s.info.Pages}
+}
 
 // Seams returns the seams that s was opened with, for the layers above it.
 func (s *Storage) Seams() seam.Set { return s.seams }

@@ -27,8 +27,8 @@ func (r Run) Contains(sb Superblock) bool { return r.First <= sb && sb < r.End()
 // SuperblockSize returns the size of each superblock in bytes.
 func (s *Storage) SuperblockSize() int { return int(s.stride) }
 
-// Len returns the number of superblocks.
-func (s *Storage) Len() int { return int(s.count) }
+// Len returns the number of superblocks within the size.
+func (s *Storage) Len() int { return int(s.count.Load()) }
 
 // Free returns the number of superblocks that are not taken.
 func (s *Storage) Free() int { return int(s.hdr.free.Load()) }
@@ -71,7 +71,7 @@ func (s *Storage) Take(n, spare int) (Run, bool) {
 
 // next returns the first superblock from sb on that is taken, or that is not; or Len.
 func (s *Storage) next(sb Superblock, taken bool) Superblock {
-	return s.nextBefore(sb, Superblock(s.count), taken)
+	return s.nextBefore(sb, Superblock(s.Len()), taken)
 }
 
 func (s *Storage) nextBefore(sb, limit Superblock, taken bool) Superblock {
@@ -91,11 +91,11 @@ func (s *Storage) nextBefore(sb, limit Superblock, taken bool) Superblock {
 func (s *Storage) Release(r Run) {
 	s.hdr.mu.Lock(s.peers)
 	defer s.hdr.mu.Unlock()
-	if int(r.End()) > s.Len() || s.countFree(r) > 0 {
+	if int(r.End()) > s.Cap() || s.countFree(r) > 0 {
 		panic(fmt.Sprintf("virtmem: release of superblocks %d to %d, which are not all taken", r.First, r.End()-1))
 	}
 	s.flip(r)
-	s.hdr.free.Add(r.Len)
+	s.hdr.free.Add(uint32(min(max(s.Len()-int(r.First), 0), int(r.Len))))
 	if s.reserve.on {
 		s.reserve.add(r)
 		s.discard()
@@ -133,10 +133,10 @@ func (s *Storage) Taken(sb Superblock) bool {
 func (s *Storage) Check() error {
 	s.hdr.mu.Lock(s.peers)
 	defer s.hdr.mu.Unlock()
-	if free := s.countFree(Run{Len: s.count}); free != s.Free() {
+	if free := s.countFree(Run{Len: s.count.Load()}); free != s.Free() {
 		return fmt.Errorf("virtmem: %d superblocks are free, but the count is %d", free, s.Free())
 	}
-	untouched := Run{First: s.HighWater(), Len: s.count - uint32(s.HighWater())}
+	untouched := Run{First: s.HighWater(), Len: uint32(s.Cap()) - uint32(s.HighWater())}
 	if s.countFree(untouched) != int(untouched.Len) {
 		return fmt.Errorf("virtmem: a superblock past the high-water mark, %d, is taken", s.HighWater())
 	}
@@ -148,7 +148,7 @@ func (s *Storage) Rebuild(taken iter.Seq[Run]) {
 	s.hdr.mu.Reset()
 	s.hdr.fence = Run{}
 	clear(s.taken)
-	free := s.count
+	free := s.count.Load()
 	for r := range taken {
 		s.flip(r)
 		free -= r.Len

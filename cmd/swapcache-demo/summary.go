@@ -69,13 +69,12 @@ func (d *driver) summarize(cfg config, took time.Duration) summary {
 	newTier := func(h *hdrhistogram.Histogram) tier {
 		return tier{h.TotalCount(), screen.Fraction(h.TotalCount(), hits+d.misses), time.Duration(h.ValueAtQuantile(50)), time.Duration(h.ValueAtQuantile(99))}
 	}
-	evicted := stats.Evictions
 	s := summary{
 		Seconds:     took.Seconds(),
 		MemoryLimit: cfg.memory, PeakRSS: size(peak), GoHeap: size(mem.HeapAlloc),
 		Locked: size(stats.Memory.Locked), Pages: string(stats.Memory.Pages),
 		DiskLimit: cfg.disk, DiskUsed: size(stats.Disk.Used), DirectIO: stats.Disk.DirectIO,
-		Entries: stats.Entries, Evictions: evicted.MemoryFull + evicted.DiskFull + evicted.IndexFull + evicted.Fault,
+		Entries: stats.Entries, Evictions: stats.Evictions.Live(),
 		DiskErrors: stats.Swap.ReadErrors + stats.Swap.WriteErrors,
 		SwappedOut: size(stats.Swap.BytesOut), ReadBack: size(stats.Swap.BytesRead), CleanWritesAvoided: stats.Swap.CleanOut,
 		Requests: hits + d.misses, Hits: hits, Misses: d.misses, HitRatio: screen.Fraction(hits, hits+d.misses), TooLarge: d.tooLarge,

@@ -75,9 +75,9 @@ func stat(c *call, store *kv.Store) error {
 		line("Disk", "%s", disk),
 		line("Reads", "%s from RAM, %s from disk, %s missed", count(s.RAMHits), count(s.DiskHits), count(s.Misses)),
 		line("Writes", "%s sets, %s deletes", count(s.Sets), count(s.Deletes)),
-		line("Evictions", "%s expired, %s for RAM, %s for disk, %s for the index, %s for faults",
-			count(e.Expired), count(e.MemoryFull), count(e.DiskFull), count(e.IndexFull), count(e.Fault)),
+		line("Evictions", "%s expired, %s for RAM, %s for disk, %s for the index, %s for faults, %s for the write budget",
+			count(e.Expired), count(e.MemoryFull), count(e.DiskFull), count(e.IndexFull), count(e.Fault), count(e.WriteBudget)),
 		line("Swapped", "%s out (%s), %s out without a write, %s in", count(w.EntriesOut), size(w.BytesOut), count(w.CleanOut), count(w.EntriesIn)),
-		line("I/O", "%s written, %s read, %s compacted, %s errors", size(w.BytesWritten), size(w.BytesRead), size(w.BytesMoved), count(w.ReadErrors+w.WriteErrors)),
+		line("I/O", "%s written (%.2f× the entries), %s read, %s compacted, %s errors", size(w.BytesWritten), w.WriteAmplification, size(w.BytesRead), size(w.BytesMoved), count(w.ReadErrors+w.WriteErrors)),
 	}, s.processLines()...))
 }

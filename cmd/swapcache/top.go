@@ -36,7 +36,7 @@ func newFrame(before, now snapshot) frame {
 		BytesRead:    rate(func(s snapshot) int64 { return s.Swap.BytesRead }),
 		Evictions: rate(func(s snapshot) int64 {
 			e := s.Evictions
-			return e.Expired + e.MemoryFull + e.DiskFull + e.IndexFull + e.Fault
+			return e.Expired + e.Live()
 		}),
 	}}
 }

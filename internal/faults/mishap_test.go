@@ -132,7 +132,7 @@ func TestRemovalThatAFailedOpenLeftUnsyncedRevivesNothing(t *testing.T) {
 func TestFlushHoldsThoughTheMarksWereDamagedBehindTheIndex(t *testing.T) {
 	r, files := stopped(t, false)
 	marks := files[filepath.Base(r.path(".marks"))]
-	clear(marks[8*KiB+16*72:][:4*KiB])
+	clear(marks[8*KiB+16*72:][:5888]) // all but the header and the rows
 	require.False(t, bytes.Equal(marks, r.files()[filepath.Base(r.path(".marks"))]))
 	r.putFiles(files)
 	require.False(t, r.open().Scanned)

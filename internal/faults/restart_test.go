@@ -368,8 +368,9 @@ func TestShutdownOnAHungDiskReturnsAtItsDeadline(t *testing.T) {
 func TestHottestAreSavedWhenTheDiskIsTooSmall(t *testing.T) {
 	r := start(t, kv.Options{Memory: 16 * MiB, Disk: 4 * MiB, BufferedIO: true})
 	r.fill(cache, 0, 4200, 4000)
-	for i := 2000; i < 4200; i += 10 {
-		require.NoError(t, r.get(address{cache, i}))
+	require.NoError(t, r.store.Check()) // which waits for the swapper: a read that meets its locks adds no heat
+	for i := range 3 * 220 {
+		require.NoError(t, r.get(address{cache, 2000 + i%220*10}))
 	}
 	require.Zero(t, r.lost)
 	assert.Greater(t, r.reopen().Entries, int64(800))

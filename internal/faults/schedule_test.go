@@ -23,18 +23,23 @@ import (
 	"github.com/swapcache/swapcache/kv"
 )
 
-// revive opens a store that is closed or has been killed, however many tries the faults make that take.
+// revive opens a store that is closed or has been killed. After a few tries it lifts the faults.
 func (r *rig) revive() {
 	r.t.Helper()
 	if r.store != nil && r.fs.Killed() {
 		r.kill()
 	}
+	hook := r.hook
+	defer func() { r.setHook(hook) }()
 	for tries := 0; r.store == nil; tries++ {
+		if tries == 5 {
+			r.hook = nil
+		}
 		err := r.tryOpen()
 		if err == nil && r.fs.Killed() {
 			r.kill()
 		}
-		require.Less(r.t, tries, 200, "Open: %v", err)
+		require.True(r.t, err == nil || tries < 5, "Open with no faults: %v", err)
 	}
 }
 

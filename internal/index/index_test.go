@@ -23,7 +23,7 @@ func newTable(t *testing.T) *Table {
 	require.NoError(t, err)
 	heap, err := memalloc.NewHeap(storage, memalloc.HeapOptions{})
 	require.NoError(t, err)
-	pool.Use(heap, storage.SuperblockSize())
+	pool.Use(heap)
 	table, err := pool.NewTable(stripeBits, true)
 	require.NoError(t, err)
 	table.List(true)

@@ -22,7 +22,7 @@ func (t *Table) Presize(n int64) bool {
 	for _, tab := range t.tablets {
 		have += tab.pages()
 	}
-	want := int(min(n/presizeLoad+1, int64(p.budget)+1))
+	want := int(min(n/presizeLoad+1, int64(p.budget())+1))
 	if want <= have {
 		return true
 	}
@@ -31,7 +31,7 @@ func (t *Table) Presize(n int64) bool {
 		depth = max(depth, tab.depth())
 	}
 	pages := (want-1)>>depth + 1
-	if pages > maxPages || pages<<depth-have > p.budget-p.budget/32-int(p.hdr.pages.Load()) {
+	if pages > maxPages || pages<<depth-have > p.budget()-p.budget()/32-int(p.hdr.pages.Load()) {
 		return false
 	}
 	for pos := Position(0); pos < End; {
@@ -50,14 +50,19 @@ func (t *Table) Presize(n int64) bool {
 }
 
 // Squeeze takes from every tablet the pages that it can do without, and reports whether there were any.
-func (p *Pool) Squeeze() bool {
+func (p *Pool) Squeeze() bool { return p.squeeze(brimLoad) }
+
+// Tighten is Squeeze for tables that are in use: it leaves them the load that they would have grown to.
+func (p *Pool) Tighten() bool { return p.squeeze(growLoad) }
+
+func (p *Pool) squeeze(load int) bool {
 	p.duty.Lock()
 	defer p.duty.Unlock()
 	before := p.hdr.pages.Load()
 	for t := range p.tables {
 		for first, tab := range t.tablets {
 			s, _ := t.lock(first)
-			pages := int(tab.hdr.count)/brimLoad + 1
+			pages := int(tab.hdr.count)/load + 1
 			if s.Unlock(); pages < tab.pages() {
 				t.rebuild(first, tab, 1, pages, true)
 			}

@@ -33,13 +33,13 @@ type poolHeader struct {
 // Pool is the memory that tables share: Resident blocks of a heap.
 type Pool struct {
 	heap     *memalloc.Heap
+	storage  *virtmem.Storage
 	mem      region.Mem
 	peers    *peers.Group
 	hdr      *poolHeader
 	rows     []tableRow
 	views    []atomic.Pointer[Table]
 	duty     *lock.Duty
-	budget   int // pages
 	maxDepth int
 
 	blocked bool // a wait for pins was in vain, so until a tablet grows nobody waits again; guarded by duty
@@ -56,18 +56,25 @@ func NewPool(storage *virtmem.Storage, owners int) (*Pool, error) {
 		hdr[0].serial.Store(rand.Uint64() >> 2 / lease * lease)
 	}
 	return &Pool{
-		mem: storage.Bytes(), peers: storage.Peers(), hdr: &hdr[0], rows: rows,
+		storage: storage, mem: storage.Bytes(), peers: storage.Peers(), hdr: &hdr[0], rows: rows,
 		views: make([]atomic.Pointer[Table], owners), duty: lock.NewDuty(&hdr[0].duty, storage.Peers()),
 	}, nil
 }
 
-// Use lets p take all the Resident memory of heap, whose superblocks are of the given size.
-func (p *Pool) Use(heap *memalloc.Heap, size int) {
-	superblocks := int(heap.ResidentLimit() / int64(size))
+// Use lets p take all the Resident memory of heap.
+func (p *Pool) Use(heap *memalloc.Heap) {
+	p.heap = heap
+	most := heap.MaxResidentAt(int64(len(p.mem)))
+	p.maxDepth = min(bits.Len(uint(p.pagesIn(most)*9/8/maxPages)), depthLimit)
+}
+
+// budget returns the pages that the tables may have.
+func (p *Pool) budget() int { return p.pagesIn(p.heap.MaxResidentAt(p.storage.Info().Size)) }
+
+func (p *Pool) pagesIn(superblocks int) int {
 	superblocks -= 2 + superblocks/128 // for directories and tablets' headers
-	pages := superblocks * blockstack.Fit(size, region.PageSize)
-	pages -= min(maxPages*5/4, pages/8) // a tablet that is being rebuilt exists twice
-	p.heap, p.budget, p.maxDepth = heap, pages, min(bits.Len(uint(pages*9/8/maxPages)), depthLimit)
+	pages := superblocks * blockstack.Fit(p.storage.SuperblockSize(), region.PageSize)
+	return pages - min(maxPages*5/4, pages/8) // a tablet that is being rebuilt exists twice
 }
 
 // Len returns the number of entries in all the tables.

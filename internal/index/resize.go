@@ -34,13 +34,14 @@ func (t *Table) plan(tab tablet) int {
 		return pages
 	}
 	// Steps get smaller as memory runs out, so that all tablets are about as full when it does.
-	left, step := p.budget-int(p.hdr.pages.Load()), pages/4
+	budget := p.budget()
+	left, step := budget-int(p.hdr.pages.Load()), pages/4
 	if t.row.yields && pages >= smallPages && p.hdr.several.Load() {
-		left -= p.budget / 32
+		left -= budget / 32
 	}
-	if left < p.budget/4 {
+	if left < budget/4 {
 		step = pages / 16
-	} else if left > p.budget*15/16 && pages < maxPages/2 {
+	} else if left > budget*15/16 && pages < maxPages/2 {
 		step = pages
 	}
 	pages += max(min(max(step, 1), left), 0)

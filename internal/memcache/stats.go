@@ -119,7 +119,7 @@ func (s *Server) generalStats(r *report) error {
 	r.add("total_items", store.Sets)
 	r.add("bytes", store.Memory.Values)
 	r.add("limit_maxbytes", store.Memory.Size)
-	r.add("evictions", e.MemoryFull+e.DiskFull+e.IndexFull+e.Fault)
+	r.add("evictions", e.Live())
 	r.add("reclaimed", e.Expired)
 	r.add("disk_hits", store.DiskHits)
 	r.add("disk_bytes", store.Disk.Live)

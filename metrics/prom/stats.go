@@ -43,7 +43,7 @@ func (c statsCollector) Collect(out chan<- prometheus.Metric) {
 
 	e := s.Evictions
 	by("evictions_total", "Entries dropped.", "reason", map[string]int64{
-		"expired": e.Expired, "memory_full": e.MemoryFull, "disk_full": e.DiskFull, "index_full": e.IndexFull, "fault": e.Fault,
+		"expired": e.Expired, "memory_full": e.MemoryFull, "disk_full": e.DiskFull, "index_full": e.IndexFull, "fault": e.Fault, "write_budget": e.WriteBudget,
 	})
 	m := s.Memory
 	one("memory_limit_bytes", "The limit on RAM.", m.Size)

@@ -1,0 +1,89 @@
+package memalloc
+
+import (
+	"time"
+
+	"github.com/swapcache/swapcache/virtmem"
+)
+
+// leastLen is the fewest superblocks that serve a mix of sizes.
+const leastLen = 56
+
+// fits reports whether the blocks that never leave would let the Storage have the given size.
+func (h *Heap) fits(size int64, withResident bool) bool {
+	n, staying, top := h.storage.LenAt(size), int(h.hdr.kept.Load()), 0
+	if withResident {
+		staying = h.staying()
+		for sb := range h.tenures {
+			if p := h.tenures[sb].load(); p.area() == Resident {
+				top = sb + p.runLen()
+			}
+		}
+	}
+	most := h.MaxResidentAt(size)
+	if h.opts.Swap == nil {
+		return n >= leastLen && top <= most && staying <= n-2*h.spare
+	}
+	return n >= leastLen && top <= most && staying <= most
+}
+
+// LeastSize returns the smallest size that Resize would take, or would if there were no Resident blocks.
+func (h *Heap) LeastSize(withResident bool) int64 {
+	const unit = 256 << 10
+	tooSmall, enough := int64(0), h.storage.Info().Size
+	for enough-tooSmall > unit {
+		if size := (tooSmall + enough + unit) / 2 &^ (unit - 1); size >= enough {
+			break
+		} else if h.fits(size, withResident) {
+			enough = size
+		} else {
+			tooSmall = size
+		}
+	}
+	return enough
+}
+
+// Resize changes the size of a private Storage, and empties the superblocks that are then beyond it. After an
+// error some may be left there, and the caller must go back to the old size. One caller at a time may resize.
+func (h *Heap) Resize(size int64) error {
+	err := h.Exclusive(func() error {
+		if size < h.storage.Info().Size && !h.fits(size, true) {
+			return h.errFull(int(size), "the index has grown meanwhile")
+		}
+		h.storage.SetSize(size)
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	// A superblock at a time, so that writers get their turns.
+	for moved := time.Now(); h.storage.Overhang() > 0; {
+		before := h.storage.Overhang()
+		for sb := virtmem.Superblock(len(h.tenures)); sb > 0; sb-- {
+			if p := h.tenures[sb-1].load(); p != 0 && int(sb-1)+p.runLen() > h.storage.Len() {
+				err = h.withdrawOverhang(sb - 1)
+			}
+		}
+		if h.storage.Overhang() < before {
+			moved = time.Now()
+		} else if time.Since(moved) > patience {
+			return h.errInTheWay(int(size), err)
+		} else {
+			time.Sleep(time.Millisecond)
+		}
+	}
+	h.storage.DiscardBeyond()
+	return nil
+}
+
+// withdrawOverhang has the coldest blocks leave, wherever they are, and moves those of sb into their place.
+func (h *Heap) withdrawOverhang(sb virtmem.Superblock) error {
+	e := h.evict()
+	defer h.duty.Unlock()
+	for p := h.tenures[sb].load(); p != 0 && h.storage.Free() < p.runLen()+h.spare && e.freeSome(1); {
+		p = h.tenures[sb].load()
+	}
+	e.empty(sb, clearWay)
+	e.settle()
+	return e.failure
+}
