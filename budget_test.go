@@ -43,7 +43,7 @@ func TestWriteBudgetDropsWhatWasNeverReadFirst(t *testing.T) {
 	assert.EqualValues(t, 2000, n)
 
 	require.NoError(t, f.Close())
-	opts.Dir, opts.Seams.FS, opts.Seams.Clock = f.dir, &f.fs, f.clock.Read
+	opts.Dir, opts.Seams.FS, opts.Seams.Clock = f.dir, &f.fs, &f.clock
 	f.Cache, err = open(opts)
 	require.NoError(t, err)
 	checkAtEnd(t, f.Cache)

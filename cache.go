@@ -45,9 +45,9 @@ type Options struct {
 	DiskTimeout time.Duration // after which a writer stops waiting for the disk; 0 means 10 s
 	Logger      *slog.Logger  // for faults and recovery; nil means slog.Default
 
-	Mode      fs.FileMode // permissions of the files, whatever the umask; 0 means 0600
-	Lock      LockMode    // whether to keep the RAM out of the system's swap
-	HugePages bool        // use huge pages if there are any; Stats says what was obtained
+	Mode  fs.FileMode // permissions of the files, whatever the umask; 0 means 0600
+	Lock  LockMode    // whether to keep the RAM out of the system's swap
+	Pages Pages       // the best kind to try for; "" means transparent huge ones, from 32 MiB of Memory up
 }
 
 // LockMode says how hard to try to keep the cache out of the system's swap.
@@ -58,6 +58,16 @@ const (
 	LockBestEffort = virtmem.LockBestEffort // lock as much as the process may; the default
 	LockOff        = virtmem.LockOff        // lock nothing
 	LockStrict     = virtmem.LockStrict     // lock everything, or fail to open
+)
+
+// Pages is a kind of memory page. Stats says which was obtained.
+type Pages = virtmem.Pages
+
+// The kinds of page. Each falls back to the one before.
+const (
+	NormalPages      = virtmem.NormalPages
+	TransparentPages = virtmem.TransparentPages // huge pages, wherever the kernel can find them
+	HugeTLBPages     = virtmem.HugeTLBPages     // huge pages from the reserved pool
 )
 
 type (
@@ -94,7 +104,7 @@ func Open(opts Options) (*Cache, error) {
 		MaxMemory: opts.MaxMemory, WriteBudget: opts.WriteBudget,
 		Memory: opts.Memory, Dir: opts.Dir, Disk: opts.Disk, Shared: opts.Shared, BufferedIO: opts.BufferedIO,
 		Scratch: opts.Scratch, DiskTimeout: opts.DiskTimeout, Logger: opts.Logger,
-		Mode: opts.Mode, Lock: opts.Lock, HugePages: opts.HugePages,
+		Mode: opts.Mode, Lock: opts.Lock, Pages: opts.Pages,
 	})
 	if err == nil {
 		c.kind = c.kind.WithDefaultTTL(opts.DefaultTTL)

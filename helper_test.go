@@ -40,7 +40,7 @@ func start(t *testing.T, opts kv.Options) *fixture {
 	if opts.Disk > 0 {
 		f.dir = t.TempDir()
 	}
-	opts.Dir, opts.Seams.FS, opts.Seams.Clock = f.dir, &f.fs, f.clock.Read
+	opts.Dir, opts.Seams.FS, opts.Seams.Clock = f.dir, &f.fs, &f.clock
 	opts.Logger = slog.New(slog.DiscardHandler)
 	var err error
 	f.Cache, err = open(opts)

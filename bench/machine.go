@@ -43,7 +43,7 @@ func describeDisk(dir string) string {
 }
 
 func hugePages() string {
-	s, err := openOurs(swapcache.Options{Memory: 64 * mib, HugePages: true})
+	s, err := openOurs(swapcache.Options{Memory: 64 * mib})
 	if err != nil {
 		return unknown
 	}

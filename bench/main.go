@@ -60,13 +60,13 @@ type benchmark struct {
 }
 
 var benchmarks = []benchmark{
-	{name: "ram", title: "RAM: 1M keys, 256 B, 2 goroutines", stores: withHugePages, run: benchRAM, chartColumns: 2},
+	{name: "ram", title: "RAM: 1M keys, 256 B, 2 goroutines", stores: withNormalPages, run: benchRAM, chartColumns: 2},
 	{name: "sizes", title: "RAM: sizes of value, uniform keys, 2 goroutines", stores: ramStores, shapes: []string{"32 B", "256 B", "4 KiB", "64 KiB", "1 MiB", productionMix}, run: benchSizes, chartColumns: 2},
 	{name: "goroutines", title: "RAM: 1 to 64 goroutines, 500k keys, 256 B, Zipf 0.99", stores: ramStores, run: benchGoroutines, chartColumns: 2},
 	{name: "hot-key", title: "RAM: a single hot key, 256 B", stores: ramStores, run: benchHotKey, chartColumns: 2},
 	{name: "ttl", title: "RAM: entries with a TTL, 500k keys, 256 B, Zipf 0.99, 2 goroutines", stores: []string{"swapcache", "ristretto", "otter", "freecache"}, run: benchTTL, chartColumns: 3},
 	{name: "evicting", title: "RAM: 32 MiB, full and evicting, Zipf 0.99, 2 goroutines", stores: ramStores, shapes: []string{"256 B", "4 KiB"}, run: benchEvicting, chartColumns: 2},
-	{name: "scale", title: "RAM: 1, 10 and 100 times the entries, 32 B, uniform keys, 1 goroutine", stores: withHugePages, shapes: []string{"20k", "200k", "2M"}, run: benchScale, chartColumns: 2},
+	{name: "scale", title: "RAM: 1, 10 and 100 times the entries, 32 B, uniform keys, 1 goroutine", stores: withNormalPages, shapes: []string{"20k", "200k", "2M"}, run: benchScale, chartColumns: 2},
 	{name: "density", title: "256 MiB overfilled with 100 B values", stores: ramStores, once: true, run: benchDensity, chartColumns: 2},
 	{name: "tiered", title: "64 MiB of RAM, 1 GiB of 4 KiB values, page cache allowed", stores: []string{"swapcache", "badger", "pebble"}, run: benchTiered, chartColumns: 3},
 	{name: "tiered-sizes", title: "32 MiB of RAM, other sizes of value, page cache allowed", stores: []string{"swapcache", "badger", "pebble"}, shapes: []string{"256 B", "64 KiB", "1 MiB"}, run: benchTieredSizes, chartColumns: 3},

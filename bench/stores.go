@@ -39,14 +39,16 @@ func must(err error) {
 
 var ramStores = []string{"swapcache", "ristretto", "otter", "fastcache", "freecache"}
 
-var withHugePages = append(slices.Clone(ramStores), "swapcache+huge")
+var withNormalPages = append(slices.Clone(ramStores), "swapcache, normal pages")
 
 // openRAM opens a cache with a budget in bytes, for about that many entries.
 // Where the budget is a sum of weights, an entry weighs its value's length plus keyWeight.
 func openRAM(name string, budget int64, entries, keyWeight int) (store, error) {
 	switch name {
-	case "swapcache", "swapcache+huge":
-		return openOurs(swapcache.Options{Memory: budget, HugePages: name != "swapcache"})
+	case "swapcache":
+		return openOurs(swapcache.Options{Memory: budget})
+	case "swapcache, normal pages":
+		return openOurs(swapcache.Options{Memory: budget, Pages: swapcache.NormalPages})
 	case "ristretto":
 		c, err := ristretto.NewCache(&ristretto.Config[[]byte, []byte]{
 			NumCounters: 10 * int64(entries), MaxCost: budget, BufferItems: 64, IgnoreInternalCost: true,

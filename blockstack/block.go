@@ -6,6 +6,7 @@ import (
 
 	"github.com/swapcache/swapcache/internal/build"
 	"github.com/swapcache/swapcache/internal/crash"
+	"github.com/swapcache/swapcache/internal/region"
 	"github.com/swapcache/swapcache/virtmem"
 )
 
@@ -58,6 +59,9 @@ func (t *Table) Pins(r Ref) int {
 	}
 	return 0
 }
+
+// Prefetch starts loading a block's state.
+func (t *Table) Prefetch(r Ref) { region.Prefetch(t.find(r).word) }
 
 // Writable returns an active block's size and present tags, and whether it may
 // be changed in place: it is not pinned, and its superblock is not sealed.

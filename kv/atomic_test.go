@@ -21,7 +21,7 @@ func inEachTier(t *testing.T, test func(t *testing.T, k *kv.Kind, now *testkit.C
 	for _, tier := range []string{"RAM", "disk"} {
 		t.Run(tier, func(t *testing.T) {
 			now := new(testkit.Clock)
-			s := open(t, kv.Options{Memory: 4 * MiB, Disk: 32 * MiB, BufferedIO: true, Seams: seam.Set{Clock: now.Read}})
+			s := open(t, kv.Options{Memory: 4 * MiB, Disk: 32 * MiB, BufferedIO: true, Seams: seam.Set{Clock: now}})
 			test(t, kind(t, s, ""), now, func() {
 				if tier == "disk" {
 					flood(t, s)
@@ -110,7 +110,7 @@ func TestAdd(t *testing.T) {
 
 func TestAddsAndTouchesDoNotUndoEachOther(t *testing.T) {
 	now := new(testkit.Clock)
-	k, key := kind(t, open(t, kv.Options{Memory: 4 * MiB, Seams: seam.Set{Clock: now.Read}}), ""), []byte("key")
+	k, key := kind(t, open(t, kv.Options{Memory: 4 * MiB, Seams: seam.Set{Clock: now}}), ""), []byte("key")
 	require.NoError(t, k.Set(key, []byte("0")))
 	var wg sync.WaitGroup
 	for range 4 {
@@ -181,7 +181,7 @@ func TestAllMeetsEachKeyOnceWhileTheKindChanges(t *testing.T) {
 	for name, lost := range map[string]uint64{"distinct": 0, "colliding": 1<<50 - 1} {
 		t.Run(name, func(t *testing.T) {
 			now := new(testkit.Clock)
-			s := open(t, kv.Options{Memory: 8 * MiB, Disk: 64 * MiB, BufferedIO: true, Seams: seam.Set{Clock: now.Read, LostHashBits: lost}})
+			s := open(t, kv.Options{Memory: 8 * MiB, Disk: 64 * MiB, BufferedIO: true, Seams: seam.Set{Clock: now, LostHashBits: lost}})
 			for _, name := range "abcdef" { // so that the kind starts as one tablet
 				kind(t, s, string(name))
 			}
@@ -242,8 +242,8 @@ func TestAllWithAPrefixThenClear(t *testing.T) {
 
 func TestReplaceKeepsTheExpiry(t *testing.T) {
 	for _, swapped := range []bool{false, true} {
-		var now testkit.Clock
-		s := open(t, kv.Options{Memory: 4 * MiB, Disk: 32 * MiB, BufferedIO: true, Seams: seam.Set{Clock: now.Read}})
+		now := new(testkit.Clock)
+		s := open(t, kv.Options{Memory: 4 * MiB, Disk: 32 * MiB, BufferedIO: true, Seams: seam.Set{Clock: now}})
 		k, key := kind(t, s, ""), []byte("key")
 		replace := func(value string, version kv.Version) bool {
 			replaced, err := k.Replace(key, []byte(value), version)

@@ -25,7 +25,8 @@ func (k *Kind) Get(dst, key []byte) ([]byte, error) {
 	if build.Race && s.onGoHeap { // where the detector would see the races that are there by design
 		return k.getLocked(dst, key, pass)
 	}
-	hash := s.hash(key)
+	hash, tries := s.hash(key), 0
+again:
 	slot, witness := k.index.Peek(hash)
 	if slot == 0 && validKey(key) && k.index.Unchanged(witness) {
 		s.leave(pass, misses)
@@ -48,13 +49,14 @@ func (k *Kind) Get(dst, key []byte) ([]byte, error) {
 	}
 	out := slices.Grow(dst, hint.valueLen())[:len(dst)+hint.valueLen()]
 	stored, value, to := e[headerSize:][:len(key)], e[start:], out[len(dst):]
-	hits := &s.hdr.counters[pass%region.Stripes][ramHits]
 	if e.keyLen() == len(key) && string(stored) == string(key) {
 		copy(to, value)
 		if k.index.Unchanged(witness) {
-			hits.Add(1)
-			s.gate.Leave(pass)
+			s.leaveWithHit(pass)
 			return out, nil
+		}
+		if tries++; tries < 4 { // a writer has got in the way, and would be in the way of the lock too
+			goto again
 		}
 	}
 	return k.getLocked(dst, key, pass)
@@ -77,7 +79,7 @@ func (k *Kind) Version(key []byte) (Version, error) {
 		return 0, ErrClosed
 	}
 	if version, ok := k.peekVersion(key); ok {
-		s.leave(pass, ramHits)
+		s.leaveWithHit(pass)
 		return version, nil
 	}
 	_, version, err := k.getVersion(nil, key, pass) // which brings a key that is read often back from disk

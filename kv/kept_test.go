@@ -88,7 +88,7 @@ func TestKeptKindGetsIndexThoughACacheHasFilledIt(t *testing.T) {
 
 func TestRoomOfKeptEntriesGoesToAnotherSize(t *testing.T) {
 	now := new(testkit.Clock)
-	s := open(t, kv.Options{Memory: 8 * MiB, Seams: seam.Set{Clock: now.Read}})
+	s := open(t, kv.Options{Memory: 8 * MiB, Seams: seam.Set{Clock: now}})
 	k := kindWith(t, s, "", kv.KindOptions{Kept: true})
 	n := fillUp(t, k, 0, 500, 0)
 	for i := range n {

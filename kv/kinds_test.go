@@ -63,11 +63,11 @@ func TestKindsAreCreatedListedAndDropped(t *testing.T) {
 		require.NoError(t, holdsAll(k, 0, 100*(i+1), 2000+i))
 	}
 	assert.Len(t, fileSizes(t, parent), 1)
-	assert.Len(t, fileSizes(t, dir), len(names))
+	assert.Len(t, fileSizes(t, dir), len(names)+1)
 
 	old := kind(t, s, "metrics")
 	require.NoError(t, s.DropKind("metrics"))
-	assert.Len(t, fileSizes(t, dir), len(names)-1)
+	assert.Len(t, fileSizes(t, dir), len(names))
 	require.ErrorIs(t, s.DropKind("metrics"), kv.ErrNotFound)
 	_, err = s.Kind("metrics")
 	require.ErrorIs(t, err, kv.ErrNotFound)

@@ -61,7 +61,7 @@ func TestModel(t *testing.T) {
 func (sc scenario) run(t *testing.T) {
 	t.Helper()
 	seed, now, fs := testkit.Seed(t), new(testkit.Clock), new(faultfs.FS)
-	sc.opts.Seams.Clock, sc.opts.Seams.FS = now.Read, fs
+	sc.opts.Seams.Clock, sc.opts.Seams.FS = now, fs
 	s := open(t, sc.opts)
 	kinds := make([]*kv.Kind, max(sc.kinds, 1))
 	for i := range kinds {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io/fs"
 	"log/slog"
+	"slices"
 	"time"
 
 	"github.com/swapcache/swapcache/internal/bytesize"
@@ -46,7 +47,7 @@ type Options struct {
 	DiskTimeout time.Duration    // after which a writer stops waiting for the disk; 0 means 10 s
 	Logger      *slog.Logger     // for faults and recovery; nil means slog.Default
 	Lock        virtmem.LockMode // whether to keep the pages out of the system's swap
-	HugePages   bool             // use huge pages if there are any
+	Pages       virtmem.Pages    // the best kind to try for; "" means transparent huge ones, from 32 MiB of Memory up
 	Seams       seam.Set         // for this module's tests
 }
 
@@ -73,6 +74,8 @@ func (o Options) checkModes() error {
 		return badOption("MaxMemory", "is %s; it must be Memory or more, or zero, and does not go with Shared", bytesize.Format(o.MaxMemory))
 	case o.WriteBudget < 0:
 		return badOption("WriteBudget", "is %d; it must be positive, or zero for no limit", o.WriteBudget)
+	case !slices.Contains([]virtmem.Pages{"", virtmem.NormalPages, virtmem.TransparentPages, virtmem.HugeTLBPages}, o.Pages):
+		return badOption("Pages", "is %q; it must be NormalPages, TransparentPages or HugeTLBPages", o.Pages)
 	case o.DiskTimeout < 0:
 		return badOption("DiskTimeout", "is %v; it must be positive, or zero for the default", o.DiskTimeout)
 	case o.Mode != 0 && (o.Mode&^fs.ModePerm != 0 || o.Mode&0o600 != 0o600):

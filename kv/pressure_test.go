@@ -96,7 +96,7 @@ func TestIndexGrowthDoesNotDisplaceALargeValue(t *testing.T) {
 
 func TestIdleKindGivesUpItsIndexOnceItsEntriesExpire(t *testing.T) {
 	now := new(testkit.Clock)
-	s := open(t, kv.Options{Memory: 4 * MiB, Disk: 128 * MiB, BufferedIO: true, Seams: seam.Set{Clock: now.Read}})
+	s := open(t, kv.Options{Memory: 4 * MiB, Disk: 128 * MiB, BufferedIO: true, Seams: seam.Set{Clock: now}})
 	idle, busy := kind(t, s, "idle"), kind(t, s, "busy")
 	setAll(t, idle, 0, 150000, 0, time.Second)
 	before := dropped(s)

@@ -52,6 +52,7 @@ func (q *search) candidate(key []byte) (index.Entry, bool) {
 		}
 		if q.overwrite > 0 {
 			s.mem.Prefetch(e.Ref().Offset(), q.overwrite)
+			s.blocks.Prefetch(e.Ref())
 		}
 		if bytes.Equal(s.entry(e.Ref()).key(), key) {
 			return e, true

@@ -160,6 +160,15 @@ func (s *Store) leave(pass gate.Pass, c counter) {
 	s.gate.Leave(pass)
 }
 
+// leaveWithHit is leave for ramHits. Other processes cannot see what the gate counts.
+func (s *Store) leaveWithHit(pass gate.Pass) {
+	if s.peers == nil {
+		s.gate.LeaveWithHit(pass)
+	} else {
+		s.leave(pass, ramHits)
+	}
+}
+
 func (s *Store) total(c counter) (sum int64) {
 	for i := range s.hdr.counters {
 		sum += s.hdr.counters[i][c].Load()
@@ -193,7 +202,7 @@ func (s *Store) stats() Stats {
 	heap, info := s.heap.Stats(), s.storage.Info()
 	stats := Stats{
 		Entries: max(s.pool.Len(), 0), Repairs: s.peers.Repairs(), Start: s.hdr.start,
-		RAMHits: s.total(ramHits), DiskHits: s.total(diskHits), Misses: s.total(misses),
+		RAMHits: s.total(ramHits) + s.gate.Hits(), DiskHits: s.total(diskHits), Misses: s.total(misses),
 		Sets: s.total(sets), Deletes: s.total(deletes),
 		Evictions: Evictions{
 			Expired: s.total(expired), MemoryFull: s.total(memoryFull), DiskFull: s.total(diskFull),

@@ -98,7 +98,11 @@ func openStorage(opts *Options) (*virtmem.Storage, error) {
 	if err := opts.checkModes(); err != nil {
 		return nil, err
 	}
-	base := virtmem.Options{Size: opts.Memory, MaxSize: opts.MaxMemory, Lock: opts.Lock, HugePages: opts.HugePages, Seams: opts.Seams}
+	base := virtmem.Options{Size: opts.Memory, MaxSize: opts.MaxMemory, Lock: opts.Lock, Pages: opts.Pages, Seams: opts.Seams}
+	// They spare each call two misses of the TLB. A store that is being joined may be of any size.
+	if base.Pages == "" && (opts.Memory >= 32<<20 || opts.Memory == 0) {
+		base.Pages = virtmem.TransparentPages
+	}
 	if opts.Shared != "" {
 		return openShared(opts, base)
 	}

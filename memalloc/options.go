@@ -47,9 +47,9 @@ type Options struct {
 	DiskTimeout time.Duration // after which a write to the disk is given up on; 0 means 10 s
 	Logger      *slog.Logger  // for the disk's faults; nil means slog.Default
 
-	Lock      virtmem.LockMode // whether to keep the pages out of the system's swap
-	HugePages bool             // use huge pages if there are any
-	Seams     seam.Set         // for this module's tests
+	Lock  virtmem.LockMode // whether to keep the pages out of the system's swap
+	Pages virtmem.Pages    // the best kind to try for; "" means normal ones
+	Seams seam.Set         // for this module's tests
 }
 
 // classSizes returns the classes that were asked for, rising, or nil.
@@ -105,7 +105,7 @@ func (o Options) open() (*virtmem.Storage, []int, error) {
 	case o.OnGoHeap:
 		o.Seams.Memory = vm.Heap{}
 	}
-	base, field, label := virtmem.Options{Size: o.Memory, Lock: o.Lock, HugePages: o.HugePages, Fine: true, Seams: o.Seams}, "Options.Memory", []byte(labelMark)
+	base, field, label := virtmem.Options{Size: o.Memory, Lock: o.Lock, Pages: o.Pages, Fine: true, Seams: o.Seams}, "Options.Memory", []byte(labelMark)
 	for _, size := range sizes {
 		label = binary.LittleEndian.AppendUint32(label, uint32(size))
 	}

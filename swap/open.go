@@ -121,10 +121,9 @@ func (s *Store) reserve(storage *virtmem.Storage) error {
 	s.scanBuffer, errs[3] = virtmem.Reserve[byte](storage, share(256, minScanBuffer, 1<<20))
 	s.buffers, errs[4] = newBufferPool(storage, share(128, maxBuffer, 32<<20), s.watchdog.Limit)
 	if s.opts.Persist {
-		// This is never touched. It stands for the pages of the marks file that are in the RSS.
 		window := share(128, 0, s.geometry.sizeFor(s.capacity>>l.shift))
 		s.marks.most = max(window>>pageShift, 1)
-		_, errs[5] = virtmem.Reserve[byte](storage, window)
+		errs[5] = storage.Withhold(window) // for the pages of the marks file that are in the RSS
 	}
 	return errors.Join(errs[:]...)
 }

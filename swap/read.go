@@ -54,8 +54,13 @@ func (w *window) fill(off, limit int64) error {
 	align := s.alignment()
 	w.from = off &^ (align - 1)
 	w.to = min(region.RoundUp(limit, align), w.from+int64(len(w.buf)))
-	id, skip := w.segment, w.from
-	for b := w.buf[:w.to-w.from]; len(b) > 0; id = segmentID(s.segments[id].next.Load()) {
+	return w.read(w.buf[:w.to-w.from], w.from)
+}
+
+// read fills b from an offset.
+func (w *window) read(b []byte, skip int64) error {
+	s := w.file.store
+	for id := w.segment; len(b) > 0; id = segmentID(s.segments[id].next.Load()) {
 		if n := min(int64(len(b)), s.segmentSize()-skip); n > 0 {
 			if err := w.file.read(b[:n], s.start(id)+position(skip)); err != nil {
 				return err
@@ -116,9 +121,18 @@ func (r *Reader) Open(s *Store, owner Owner, t Ticket, hint int) (head []byte, e
 	}
 	crash.BufferLent.Pass()
 	r.window.buf = r.buffer.bytes
+	if r.readsInPlace(int(t.Loc.Footprint())) {
+		hint = min(hint, 512)
+	}
 	r.frame, head, err = r.window.record(off, end, min(end, off+frameSize+int64(hint)), t.gen)
 	r.body = off + frameSize + int64(len(head))
 	return head, err
+}
+
+// readsInPlace reports whether a body is worth a system call of its own, to save it a copy. Direct
+// I/O needs the buffer's alignment, and a read that has been given up on must not have the caller's memory.
+func (r *Reader) readsInPlace(size int) bool {
+	return size >= 24<<10 && !r.Timed && !r.window.file.store.Direct()
 }
 
 // BodyLen returns the length of the record's body.
@@ -126,7 +140,14 @@ func (r *Reader) BodyLen() int { return int(r.frame.bodyLen) }
 
 // ReadBody fills dst, of length BodyLen, and checks it.
 func (r *Reader) ReadBody(dst []byte) error {
-	for done, end := 0, r.body+int64(len(dst)); done < len(dst); {
+	done := 0
+	if r.readsInPlace(len(dst)) {
+		if err := r.window.read(dst, r.body); err != nil {
+			return err
+		}
+		done = len(dst)
+	}
+	for end := r.body + int64(len(dst)); done < len(dst); {
 		b, err := r.window.at(r.body+int64(done), 1, end)
 		if err != nil {
 			return err

@@ -102,7 +102,7 @@ func TestErrorsNameTheCause(t *testing.T) {
 
 func TestDecodedObjectIsNeverStale(t *testing.T) {
 	var clock testkit.Clock
-	opts, codec, key := kv.Options{Dir: t.TempDir(), Disk: 32 << 20, Seams: seam.Set{Clock: clock.Read}}, new(counting), []byte("key")
+	opts, codec, key := kv.Options{Dir: t.TempDir(), Disk: 32 << 20, Seams: seam.Set{Clock: &clock}}, new(counting), []byte("key")
 	if runtime.GOOS == "linux" {
 		opts.Shared = filepath.Join(t.TempDir(), "shared")
 	}

@@ -19,7 +19,7 @@ const (
 	LockStrict                     // lock everything, or fail
 )
 
-// Pages is a kind of memory page.
+// Pages is a kind of memory page. As an option it is the best kind to try for: those before it are the fallbacks.
 type Pages string
 
 // The kinds of page.
@@ -43,7 +43,7 @@ func obtain(calls vm.Calls, opts Options) ([]byte, Info, error) {
 		return nil, Info{}, err
 	}
 	// Rounding down to huge pages must not cost a small mapping much of its size.
-	if size := opts.Size &^ (vm.HugePageSize - 1); opts.HugePages && opts.MaxSize == 0 && size >= opts.Size-opts.Size/16 {
+	if size := opts.Size &^ (vm.HugePageSize - 1); opts.Pages == HugeTLBPages && opts.MaxSize == 0 && size >= opts.Size-opts.Size/16 {
 		if mem, err := calls.MapHugeTLB(int(size)); err == nil {
 			return mem, Info{Size: size, Locked: size, Pages: HugeTLBPages}, nil // never swapped
 		}
@@ -52,17 +52,22 @@ func obtain(calls vm.Calls, opts Options) ([]byte, Info, error) {
 	if err != nil {
 		return nil, Info{}, fmt.Errorf("virtmem: map %s: %w", bytesize.Format(opts.Size), err)
 	}
-	info, err := condition(calls, mem, opts)
+	info, err := condition(calls, mem, opts, false)
 	return mem, info, err
 }
 
 func wholePages(size int64) int64 { return size &^ int64(os.Getpagesize()-1) }
 
 // condition asks for huge pages under a mapping, and locks it.
-func condition(calls vm.Calls, mem []byte, opts Options) (info Info, err error) {
+func condition(calls vm.Calls, mem []byte, opts Options, newFile bool) (info Info, err error) {
 	info = Info{Size: int64(len(mem)), Pages: NormalPages}
-	if opts.HugePages && calls.UseTransparent(mem) == nil {
-		info.Pages = TransparentPages
+	if huge := opts.Pages == TransparentPages || opts.Pages == HugeTLBPages; calls.Advise(mem, huge) == nil && huge {
+		if newFile {
+			calls.Collapse(mem)
+		}
+		if calls.SeesHugePage(mem) {
+			info.Pages = TransparentPages
+		}
 	}
 	info.Locked, err = lockPages(calls, mem, opts.Lock, calls.Limits().Lock)
 	return info, err

@@ -4,7 +4,6 @@ import (
 	"os"
 
 	"github.com/swapcache/swapcache/internal/region"
-	"github.com/swapcache/swapcache/internal/vm"
 )
 
 // Cap returns the number of superblocks at the largest size. A table with a row for each needs that many.
@@ -12,9 +11,6 @@ func (s *Storage) Cap() int { return s.LenAt(int64(len(s.mem))) }
 
 // LenAt returns what Len would be at the given size.
 func (s *Storage) LenAt(size int64) int {
-	if s.info.Pages == TransparentPages && size < int64(len(s.mem)) {
-		size -= vm.HugePageSize // the last one that is touched comes whole
-	}
 	return int(max(size-int64(s.base), 0) / int64(s.stride))
 }
 
@@ -23,6 +19,9 @@ func (s *Storage) LenAt(size int64) int {
 func (s *Storage) SetSize(size int64) {
 	s.hdr.mu.Lock(nil)
 	defer s.hdr.mu.Unlock()
+	if s.info.Pages == TransparentPages {
+		_ = s.seams.Memory.Advise(s.mem[s.size.Load():max(s.size.Load(), wholePages(size))], true) // only advice
+	}
 	s.size.Store(wholePages(size))
 	s.count.Store(uint32(s.LenAt(wholePages(size))))
 	s.hdr.free.Store(uint32(s.countFree(Run{Len: s.count.Load()})))
@@ -37,8 +36,20 @@ func (s *Storage) Overhang() int {
 }
 
 // DiscardBeyond gives the pages beyond the size back to the system. There must be no Overhang.
-func (s *Storage) DiscardBeyond() {
-	if from := region.RoundUp(s.Start(Superblock(s.Len())), Offset(os.Getpagesize())); int(from) < len(s.mem) {
-		_ = s.seams.Memory.Discard(s.mem[from:]) // then they stay, as Go heap pages do
+func (s *Storage) DiscardBeyond() { s.discardForGood(s.mem[s.size.Load():]) }
+
+// Withhold is Reserve for memory that the caller will have elsewhere. Its pages are never brought in.
+func (s *Storage) Withhold(size int) error {
+	b, err := Reserve[byte](s, size)
+	if page := os.Getpagesize(); err == nil && s.file == nil && size >= 2*page {
+		s.discardForGood(region.Align(b, size/page*page-page, page))
+	}
+	return err
+}
+
+// discardForGood also keeps a huge page from bringing the pages back with their neighbours.
+func (s *Storage) discardForGood(b []byte) {
+	if len(b) > 0 && s.info.Pages != HugeTLBPages {
+		_, _ = s.seams.Memory.Advise(b, false), s.seams.Memory.Discard(b) // or they stay, as Go heap pages do
 	}
 }

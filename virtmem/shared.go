@@ -21,7 +21,7 @@ func (s *Storage) openShared(opts Options) (err error) {
 	if err := s.mapFile(opts); err != nil {
 		return fmt.Errorf("virtmem: %s: %w", opts.Shared.Path, err)
 	}
-	if s.info, err = condition(s.seams.Memory, s.mem, opts); err != nil {
+	if s.info, err = condition(s.seams.Memory, s.mem, opts, s.fresh); err != nil {
 		return err
 	}
 	if err := s.layOut(s.info.Size); err != nil {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math/bits"
 	"runtime"
+	"slices"
 	"sync/atomic"
 
 	"github.com/swapcache/swapcache/internal/bytesize"
@@ -26,13 +27,13 @@ type Offset = region.Offset
 
 // Options says what to map.
 type Options struct {
-	Size      int64       // in bytes, 1 MiB or more; rounded down to whole pages
-	MaxSize   int64       // that SetSize may be given; 0 means Size. Not for a shared file
-	Lock      LockMode    // whether to keep the pages out of the system's swap
-	HugePages bool        // try hugetlb pages, then transparent ones, then normal ones
-	Fine      bool        // keep superblocks to 128 KiB or so in a large Storage too, for less waste and more bookkeeping
-	Shared    shm.Options // for this module's layers: a file to map, which they then Join
-	Seams     seam.Set    // for this module's tests
+	Size    int64       // in bytes, 1 MiB or more; rounded down to whole pages
+	MaxSize int64       // that SetSize may be given; 0 means Size. Not for a shared file
+	Lock    LockMode    // whether to keep the pages out of the system's swap
+	Pages   Pages       // "" means normal ones
+	Fine    bool        // keep superblocks to 128 KiB or so in a large Storage too, for less waste and more bookkeeping
+	Shared  shm.Options // for this module's layers: a file to map, which they then Join
+	Seams   seam.Set    // for this module's tests
 }
 
 // header is the first page.
@@ -87,6 +88,9 @@ func Open(opts Options) (*Storage, error) {
 	if opts.Lock > LockStrict {
 		return nil, fmt.Errorf("virtmem: Lock is %d; it must be LockBestEffort, LockOff or LockStrict", opts.Lock)
 	}
+	if !slices.Contains([]Pages{"", NormalPages, TransparentPages, HugeTLBPages}, opts.Pages) {
+		return nil, fmt.Errorf("virtmem: Pages is %q; it must be NormalPages, TransparentPages or HugeTLBPages", opts.Pages)
+	}
 	s := &Storage{seams: opts.Seams.Filled(), fine: opts.Fine}
 	open := s.openPrivate
 	if opts.Shared.Path != "" {
@@ -104,6 +108,7 @@ func (s *Storage) openPrivate(opts Options) (err error) {
 		return err
 	}
 	region.At[header](s.mem, 0).identity = newIdentity(s.info.Size, 0, 0, nil)
+	defer s.DiscardBeyond()
 	return s.layOut(min(wholePages(opts.Size), s.info.Size))
 }
 

@@ -1,7 +1,6 @@
 package virtmem_test
 
 import (
-	"errors"
 	"fmt"
 	"log"
 	"syscall"
@@ -58,12 +57,8 @@ func (m *machine) MapHugeTLB(size int) ([]byte, error) {
 	return m.Map(size)
 }
 
-func (m *machine) UseTransparent([]byte) error {
-	if !m.transparent {
-		return errors.ErrUnsupported
-	}
-	return nil
-}
+func (m *machine) Advise([]byte, bool) error { return nil }
+func (m *machine) SeesHugePage([]byte) bool  { return m.transparent }
 
 func (m *machine) Lock(b []byte) error {
 	if len(b) > m.lockable {
@@ -119,24 +114,26 @@ func TestLimitsAreNamed(t *testing.T) {
 
 func TestHugePagesFallBack(t *testing.T) {
 	for _, c := range []struct {
-		asked, hugeTLB, transparent bool
-		want                        virtmem.Info
+		asked                virtmem.Pages
+		hugeTLB, transparent bool
+		want                 virtmem.Info
 	}{
-		{true, true, true, virtmem.Info{Size: 64 * MiB, Locked: 64 * MiB, Pages: virtmem.HugeTLBPages}},
-		{true, false, true, virtmem.Info{Size: 65 * MiB, Pages: virtmem.TransparentPages}},
-		{true, false, false, virtmem.Info{Size: 65 * MiB, Pages: virtmem.NormalPages}},
-		{false, true, true, virtmem.Info{Size: 65 * MiB, Pages: virtmem.NormalPages}},
+		{virtmem.HugeTLBPages, true, true, virtmem.Info{Size: 64 * MiB, Locked: 64 * MiB, Pages: virtmem.HugeTLBPages}},
+		{virtmem.TransparentPages, true, true, virtmem.Info{Size: 65 * MiB, Pages: virtmem.TransparentPages}},
+		{virtmem.HugeTLBPages, false, true, virtmem.Info{Size: 65 * MiB, Pages: virtmem.TransparentPages}},
+		{virtmem.HugeTLBPages, false, false, virtmem.Info{Size: 65 * MiB, Pages: virtmem.NormalPages}},
+		{"", true, true, virtmem.Info{Size: 65 * MiB, Pages: virtmem.NormalPages}},
 	} {
 		m := newMachine()
 		m.hugeTLB, m.transparent = c.hugeTLB, c.transparent
-		s, err := m.open(virtmem.Options{Size: 65*MiB + 1, HugePages: c.asked, Lock: virtmem.LockOff})
+		s, err := m.open(virtmem.Options{Size: 65*MiB + 1, Pages: c.asked, Lock: virtmem.LockOff})
 		require.NoError(t, err)
 		assert.Equal(t, c.want, s.Info())
 	}
 }
 
 func TestWhateverPagesTheSystemGivesCanBeUsed(t *testing.T) {
-	s, err := virtmem.Open(virtmem.Options{Size: 16 * MiB, HugePages: true})
+	s, err := virtmem.Open(virtmem.Options{Size: 16 * MiB, Pages: virtmem.HugeTLBPages})
 	require.NoError(t, err)
 	t.Logf("%+v", s.Info())
 	run, ok := s.Take(s.Len(), 0)

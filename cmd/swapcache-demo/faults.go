@@ -92,7 +92,7 @@ func runDrill(ctx context.Context, cfg config, dir string, stdout, stderr io.Wri
 		cfg: cfg, log: stderr, rng: rand.New(rand.NewPCG(1, 1)), writes: make([]uint32, cfg.keys()), buf: make([]byte, cfg.valueSize),
 		opts: kv.Options{
 			Memory: int64(cfg.memory), Dir: dir, Disk: int64(cfg.disk), BufferedIO: cfg.buffered, Lock: swapcache.LockMode(cfg.lock),
-			HugePages: cfg.hugePages, DiskTimeout: drillTimeout,
+			Pages: cfg.pages, DiskTimeout: drillTimeout,
 		},
 	}
 	if err := d.open(); err != nil {

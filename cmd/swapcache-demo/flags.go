@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"strconv"
 	"strings"
 	"time"
 
@@ -14,13 +15,14 @@ import (
 )
 
 type config struct {
-	memory, disk, data, valueSize   size
-	dir, trace                      string
-	duration                        time.Duration
-	lock                            lockMode
-	processes                       int
-	hugePages, buffered, json, kill bool
-	faults                          bool
+	memory, disk, data, valueSize size
+	dir, trace                    string
+	duration                      time.Duration
+	lock                          lockMode
+	processes                     int
+	pages                         swapcache.Pages
+	buffered, json, kill          bool
+	faults                        bool
 }
 
 func (c config) keys() int { return int(c.data / c.valueSize) }
@@ -36,7 +38,11 @@ func parseFlags(args []string, help io.Writer) (config, error) {
 	fs.StringVar(&cfg.trace, "trace", "", "replay this `file` of key[,size] rows, CSV or TSV, gzipped or not; - for standard input")
 	fs.DurationVar(&cfg.duration, "duration", 15*time.Second, "how long to run; skewed reads fill what storing and verifying leave")
 	fs.Var(&cfg.lock, "lock", "`mode` of locking the RAM: off, best-effort or strict (default best-effort)")
-	fs.BoolVar(&cfg.hugePages, "hugepages", false, "use huge pages if there are any")
+	fs.BoolFunc("hugepages", "try the reserved pool of huge pages before transparent ones; =false for normal pages", func(text string) error {
+		huge, err := strconv.ParseBool(text)
+		cfg.pages = map[bool]swapcache.Pages{true: swapcache.HugeTLBPages, false: swapcache.NormalPages}[huge]
+		return err
+	})
 	fs.BoolVar(&cfg.buffered, "buffered", false, "go through the page cache instead of direct I/O")
 	fs.IntVar(&cfg.processes, "processes", 0, "share the cache between this `number` of worker processes")
 	fs.BoolVar(&cfg.kill, "kill", false, "kill and restart the workers at random moments (4 of them, without -processes)")

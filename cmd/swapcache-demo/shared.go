@@ -38,7 +38,7 @@ func sharedFile(dir scratchDir) string { return filepath.Join(dir.path, "store")
 func (d *driver) shared(ctx context.Context, cfg config, cache *swapcache.Cache, file string, start time.Time) error {
 	b, err := openBoard(cache, plan{
 		Shared: file, Workers: cfg.processes, Keys: cfg.keys(), ValueSize: int(cfg.valueSize),
-		Lock: swapcache.LockMode(cfg.lock), HugePages: cfg.hugePages,
+		Lock: swapcache.LockMode(cfg.lock), Pages: cfg.pages,
 	})
 	if err != nil {
 		return err

@@ -25,7 +25,7 @@ type plan struct {
 	Shared                   string
 	Workers, Keys, ValueSize int
 	Lock                     swapcache.LockMode
-	HugePages                bool
+	Pages                    swapcache.Pages
 }
 
 type assignment struct {
@@ -110,7 +110,7 @@ func workIfAssigned() {
 
 // work writes the worker's own keys, and verifies anyone's, until leash ends.
 func (a assignment) work(leash io.Reader) (err error) {
-	cache, err := swapcache.Open(swapcache.Options{Shared: a.Plan.Shared, Lock: a.Plan.Lock, HugePages: a.Plan.HugePages})
+	cache, err := swapcache.Open(swapcache.Options{Shared: a.Plan.Shared, Lock: a.Plan.Lock, Pages: a.Plan.Pages})
 	if err != nil {
 		return err
 	}

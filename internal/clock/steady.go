@@ -6,68 +6,89 @@ import (
 	"time"
 )
 
-// Source reads the wall clock, and with it a monotonic one.
-type Source func() (wall Time, monotonic time.Duration)
-
-// System returns the real Source.
-func System() Source {
-	start := time.Now()
-	return func() (Time, time.Duration) {
-		now := time.Now()
-		return Time(now.UnixNano()), now.Sub(start)
-	}
+// Source is the system's clocks.
+type Source interface {
+	Monotonic() time.Duration
+	// Both reads the wall clock too, which costs as much again.
+	Both() (wall Time, monotonic time.Duration)
 }
 
-// tolerance is how far the two clocks of a Source may drift apart before that counts as a jump.
-const tolerance = Time(10 * time.Millisecond)
+// System returns the real Source.
+func System() Source { return system{time.Now()} }
+
+type system struct{ start time.Time }
+
+func (s system) Monotonic() time.Duration { return time.Since(s.start) }
+
+func (s system) Both() (Time, time.Duration) {
+	now := time.Now()
+	return Time(now.UnixNano()), now.Sub(s.start)
+}
+
+const (
+	// Lag is how long a jump of the wall clock, or a sleep of the machine, can go unnoticed.
+	Lag = time.Millisecond
+	// tolerance is how far the two clocks may seem to move apart without a jump.
+	tolerance = Time(time.Millisecond)
+)
 
 // Steady is the wall clock plus a skew, which grows by each jump back. So no jump prolongs a TTL,
 // and time asleep or switched off still counts. The skew is in a region, for all processes to share.
 type Steady struct {
 	source Source
-	skew   *atomic.Int64
-	gap    atomic.Int64 // wall less monotonic, since the last jump
+	base   atomic.Int64 // the time less the monotonic clock
+	until  atomic.Int64 // by that clock, when to look at the other again
 
-	mu       sync.Mutex // held to follow a jump
+	mu       sync.Mutex // guards the rest
+	skew     *atomic.Int64
 	lastSkew Time
+	gap      Time // wall less monotonic, since the last jump
 }
 
 // NewSteady returns a Steady that keeps its skew in the given word.
 func NewSteady(source Source, skew *atomic.Int64) *Steady {
 	c := &Steady{source: source, skew: skew, lastSkew: Time(skew.Load())}
-	wall, monotonic := source()
-	c.gap.Store(int64(wall - Time(monotonic)))
+	c.gap, _ = c.readGap()
+	c.follow(0)
 	return c
 }
 
 // Now is a Clock.
 func (c *Steady) Now() Time {
-	wall, monotonic := c.source()
-	if jump := wall - Time(monotonic) - Time(c.gap.Load()); jump > tolerance || jump < -tolerance {
-		wall = c.follow()
+	monotonic := c.source.Monotonic()
+	if int64(monotonic) >= c.until.Load() {
+		c.follow(0)
 	}
-	return wall + Time(c.skew.Load())
+	return Time(c.base.Load()) + Time(monotonic)
 }
 
-// follow reads the clocks again, since a thread that was stopped between the two sees a jump too.
-func (c *Steady) follow() Time {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	wall, monotonic := c.source()
-	gap := wall - Time(monotonic)
-	c.raise(c.lastSkew + Time(c.gap.Load()) - gap)
-	c.gap.Store(int64(gap))
-	return wall
-}
-
-// raise takes the greater, so that a jump which several processes see counts once.
-func (c *Steady) raise(skew Time) {
+// readGap takes a reading that nothing has held up between the two clocks.
+func (c *Steady) readGap() (Time, time.Duration) {
 	for {
-		old := c.skew.Load()
-		if c.lastSkew = max(Time(old), skew); c.skew.CompareAndSwap(old, int64(c.lastSkew)) {
-			return
+		before := c.source.Monotonic()
+		if wall, monotonic := c.source.Both(); Time(monotonic-before) < tolerance/4 {
+			return wall - Time(monotonic), monotonic
 		}
 	}
+}
+
+// follow catches up with the wall clock and the other processes, and makes the skew no less than least.
+func (c *Steady) follow(least Time) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	gap, monotonic := c.readGap()
+	if back := c.gap - gap; back > tolerance || back < -tolerance {
+		least, c.gap = max(least, c.lastSkew+back), gap
+	}
+	// The greater, so that a jump which several processes see counts once.
+	for {
+		old := c.skew.Load()
+		if c.lastSkew = max(Time(old), least); c.lastSkew == Time(old) || c.skew.CompareAndSwap(old, int64(c.lastSkew)) {
+			break
+		}
+	}
+	c.base.Store(int64(c.gap + c.lastSkew))
+	c.until.Store(int64(monotonic + Lag))
 }
 
 // Reading is what a Steady needs to go on after a restart.
@@ -78,8 +99,6 @@ func (c *Steady) Read() Reading { return Reading{c.Now(), Time(c.skew.Load())} }
 
 // Resume makes the time no earlier than it was at r, plus what the wall clock has gained since.
 func (c *Steady) Resume(r Reading) {
-	wall := c.follow()
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.raise(max(r.Skew, r.Time-wall))
+	wall, _ := c.source.Both()
+	c.follow(max(r.Skew, r.Time-wall))
 }

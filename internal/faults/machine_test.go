@@ -37,7 +37,7 @@ func (s stingy) Map(size int) ([]byte, error) {
 }
 
 func (stingy) MapHugeTLB(int) ([]byte, error) { return nil, syscall.EFAULT } // mapped, but not faulted in
-func (stingy) UseTransparent([]byte) error    { return syscall.EINVAL }
+func (stingy) Advise([]byte, bool) error      { return syscall.EINVAL }
 func (stingy) Lock([]byte) error              { return syscall.EPERM }
 func (stingy) Allocate(int, int64) error      { return syscall.ENOSPC }
 
@@ -66,7 +66,7 @@ func TestFailingMlockAndHugePagesAreReported(t *testing.T) {
 	noLeaks(t)
 	r := newRig(t, small)
 	r.allowMaps(2)
-	r.opts.HugePages, r.opts.Lock = true, virtmem.LockStrict
+	r.opts.Pages, r.opts.Lock = virtmem.HugeTLBPages, virtmem.LockStrict
 	require.ErrorIs(t, r.tryOpen(), syscall.EPERM)
 	r.opts.Lock = virtmem.LockBestEffort
 	r.open()

@@ -119,7 +119,7 @@ func (m machine) Unmap(b []byte) error {
 
 func (r *rig) options() kv.Options {
 	opts := r.opts
-	opts.Seams.FS, opts.Seams.Clock, opts.Logger = r.fs, r.clock.Read, slog.New(slog.NewTextHandler(r.fs.WhileAlive(&r.log), nil))
+	opts.Seams.FS, opts.Seams.Clock, opts.Logger = r.fs, &r.clock, slog.New(slog.NewTextHandler(r.fs.WhileAlive(&r.log), nil))
 	if opts.Seams.Memory == nil {
 		opts.Seams.Memory = machine{boot: r.boot}
 	}

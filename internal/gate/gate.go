@@ -10,19 +10,18 @@ import (
 	"github.com/swapcache/swapcache/internal/region"
 )
 
-// A lane counts the callers of one stripe:
-//
-//	bits 0-31   calls running the module's own code, which Close waits for
-//	bits 32-63  calls lent to a user's callback, which keep only the memory alive
+// A lane counts the callers of one stripe. Those that are running the module's own code, which Drain
+// waits for, have entered and not left. A hit leaves by a count of its own, which saves it an atomic instruction.
 type lane struct {
-	count atomic.Int64
-	_     [2*region.LineSize - 8]byte
+	entered, left, hits atomic.Int64
+	lent                atomic.Int64 // to a user's callback, which keeps only the memory alive
+	_                   [2*region.LineSize - 32]byte
 }
 
-const (
-	running = 1
-	lent    = 1 << 32
-)
+func (l *lane) idle() bool {
+	gone := l.left.Load() + l.hits.Load()
+	return gone == l.entered.Load()
+}
 
 // Gate admits calls until it is closed. The zero value is open.
 type Gate struct {
@@ -39,7 +38,7 @@ type Pass uint
 // Enter admits a call, which must Leave, unless the gate is closed.
 func (g *Gate) Enter() (Pass, bool) {
 	p := Pass(region.Stripe())
-	g.lanes[p].count.Add(running)
+	g.lanes[p].entered.Add(1)
 	if g.closed.Load() {
 		g.Leave(p)
 		return 0, false
@@ -48,16 +47,31 @@ func (g *Gate) Enter() (Pass, bool) {
 }
 
 // Leave ends a call.
-func (g *Gate) Leave(p Pass) { g.lanes[p%region.Stripes].count.Add(-running) }
+func (g *Gate) Leave(p Pass) { g.lanes[p%region.Stripes].left.Add(1) }
+
+// LeaveWithHit is Leave for a call that Hits is to count.
+func (g *Gate) LeaveWithHit(p Pass) { g.lanes[p%region.Stripes].hits.Add(1) }
+
+// Hits returns how many calls have left with one.
+func (g *Gate) Hits() (n int64) {
+	for i := range g.lanes {
+		n += g.lanes[i].hits.Load()
+	}
+	return n
+}
 
 // Lend marks the start of a user's callback. Close does not wait for it, so the
 // callback may itself call Close.
-func (g *Gate) Lend(p Pass) { g.lanes[p].count.Add(lent - running) }
+func (g *Gate) Lend(p Pass) {
+	g.lanes[p].lent.Add(1)
+	g.Leave(p)
+}
 
 // Resume marks the end of the callback. If it returns false the gate closed
 // meanwhile: the call is over and must not touch the region.
 func (g *Gate) Resume(p Pass) bool {
-	g.lanes[p].count.Add(running - lent)
+	g.lanes[p].entered.Add(1)
+	g.lanes[p].lent.Add(-1)
 	if !g.closed.Load() {
 		return true
 	}
@@ -72,7 +86,7 @@ func (g *Gate) Shut() bool { return !g.closed.Swap(true) }
 // Drain waits for the running calls, after Shut.
 func (g *Gate) Drain() {
 	for i := range g.lanes {
-		for g.lanes[i].count.Load()%lent != 0 {
+		for !g.lanes[i].idle() {
 			time.Sleep(100 * time.Microsecond)
 		}
 	}
@@ -90,7 +104,7 @@ func (g *Gate) releaseIfUnused() error {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	for i := range g.lanes {
-		if g.lanes[i].count.Load() >= lent {
+		if g.lanes[i].lent.Load() > 0 {
 			return nil
 		}
 	}

@@ -164,7 +164,7 @@ func (t *Table) reach(tab tablet, home, emptied uint32) uint32 {
 }
 
 func (b *bucket) begin() {
-	b.control.Store(uint32(b.load() + oneVersion))
+	region.Publish(&b.control, uint32(b.load()+oneVersion))
 	region.StoreBarrier()
 }
 
@@ -173,7 +173,7 @@ func (t *Table) end(home *bucket, reach uint32) {
 	if next.wrapped() {
 		t.row.epoch.Add(1) // or a reader that slept through a whole lap of versions would see no change
 	}
-	home.control.Store(uint32(next))
+	region.Publish(&home.control, uint32(next))
 }
 
 // moveTo puts c on a slot of a tablet whose stripe is locked.

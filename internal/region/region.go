@@ -4,7 +4,12 @@
 // Types placed in a region must hold no Go pointers: the collector never looks there.
 package region
 
-import "unsafe"
+import (
+	"sync/atomic"
+	"unsafe"
+
+	"github.com/swapcache/swapcache/internal/build"
+)
 
 // PageSize is the unit of I/O buffers and index pages, whatever the machine's page size.
 const PageSize = 4096
@@ -96,3 +101,18 @@ func Stripe() int {
 	var onStack byte
 	return int((uint64(uintptr(unsafe.Pointer(&onStack))) >> 11) * 0x9e3779b97f4a7c15 >> 58)
 }
+
+// Publish stores a word after all earlier stores. Unlike sync/atomic it lets later loads go ahead, so the caller must hold a lock.
+func Publish(p *atomic.Uint32, v uint32) {
+	if build.Race {
+		p.Store(v)
+		return
+	}
+	StoreBarrier()
+	publish(p, v)
+}
+
+// publish is a call, so that the compiler moves no store across it.
+//
+//go:noinline
+func publish(p *atomic.Uint32, v uint32) { *(*uint32)(unsafe.Pointer(p)) = v }

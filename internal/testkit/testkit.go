@@ -54,8 +54,11 @@ func Steps(n int) int {
 // Clock is a clock that moves only when told to.
 type Clock struct{ elapsed, jumped atomic.Int64 }
 
-// Read is a clock.Source.
-func (c *Clock) Read() (clock.Time, time.Duration) {
+// Monotonic implements clock.Source.
+func (c *Clock) Monotonic() time.Duration { return time.Duration(c.Now()) }
+
+// Both implements clock.Source.
+func (c *Clock) Both() (clock.Time, time.Duration) {
 	now := c.Now()
 	return now + clock.Time(c.jumped.Load()), time.Duration(now)
 }
@@ -66,8 +69,11 @@ func (c *Clock) Now() clock.Time { return clock.Time(1e18 + c.elapsed.Load()) }
 // Advance lets time pass.
 func (c *Clock) Advance(d time.Duration) { c.elapsed.Add(int64(d)) }
 
-// Jump sets the wall clock forward or back.
-func (c *Clock) Jump(d time.Duration) { c.jumped.Add(int64(d)) }
+// Jump sets the wall clock forward or back, and lets enough time pass for that to be noticed.
+func (c *Clock) Jump(d time.Duration) {
+	c.jumped.Add(int64(d))
+	c.Advance(clock.Lag)
+}
 
 // Key returns a new copy of key number i.
 func Key(i int) []byte { return workload.Key(make([]byte, workload.KeyLen), i) }

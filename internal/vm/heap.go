@@ -35,8 +35,14 @@ func (Heap) Discard([]byte) error { return errors.ErrUnsupported }
 // Blank implements Calls.
 func (Heap) Blank([]byte) error { return nil }
 
-// UseTransparent implements Calls.
-func (Heap) UseTransparent([]byte) error { return errors.ErrUnsupported }
+// Advise implements Calls.
+func (Heap) Advise([]byte, bool) error { return errors.ErrUnsupported }
+
+// Collapse implements Calls.
+func (Heap) Collapse([]byte) {}
+
+// SeesHugePage implements Calls.
+func (Heap) SeesHugePage([]byte) bool { return false }
 
 // Lock implements Calls.
 func (Heap) Lock([]byte) error { return errors.ErrUnsupported }

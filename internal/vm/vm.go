@@ -30,8 +30,12 @@ type Calls interface {
 	MapFile(fd, size int) ([]byte, error)
 	// Boot returns a number that changes when the machine restarts, or 0 if there is none.
 	Boot() uint64
-	// UseTransparent asks for transparent huge pages under b, and returns nil only if it saw one given.
-	UseTransparent(b []byte) error
+	// Advise says whether the pages of b that have yet to be touched are to be transparent huge ones.
+	Advise(b []byte, huge bool) error
+	// Collapse moves a mapped file's pages to huge ones, for all that map it, as far as it gets in a second or two.
+	Collapse(b []byte)
+	// SeesHugePage touches b, and reports whether a transparent huge page was given.
+	SeesHugePage(b []byte) bool
 	// Lock keeps b's pages in RAM from when they are first touched.
 	Lock(b []byte) error
 	// Discard gives the pages of private memory back to the system. What they then hold is undefined.

@@ -33,8 +33,14 @@ func (System) Boot() uint64 {
 	return xxhash.Sum64String(id)
 }
 
-// UseTransparent implements Calls.
-func (System) UseTransparent([]byte) error { return errors.ErrUnsupported }
+// Advise implements Calls.
+func (System) Advise([]byte, bool) error { return errors.ErrUnsupported }
+
+// Collapse implements Calls.
+func (System) Collapse([]byte) {}
+
+// SeesHugePage implements Calls.
+func (System) SeesHugePage([]byte) bool { return false }
 
 // Lock implements Calls. macOS cannot lock on fault, so this brings all of b into RAM.
 func (System) Lock(b []byte) error { return unix.Mlock(b) }

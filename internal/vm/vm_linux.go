@@ -3,12 +3,8 @@
 package vm
 
 import (
-	"bufio"
 	"errors"
-	"fmt"
 	"os"
-	"strings"
-	"sync/atomic"
 
 	"github.com/cespare/xxhash/v2"
 	"golang.org/x/sys/unix"
@@ -27,14 +23,14 @@ func machineRAM() int64 {
 }
 
 // MapHugeTLB implements Calls.
-func (System) MapHugeTLB(size int) ([]byte, error) {
+func (s System) MapHugeTLB(size int) ([]byte, error) {
 	b, err := mapAnonymous(size, unix.MAP_HUGETLB|unix.MAP_HUGE_2MB)
 	if err != nil {
 		return nil, err
 	}
 	// A cgroup can refuse at the fault what mmap promised: better an error now than SIGBUS later.
 	if err := unix.Madvise(b, unix.MADV_POPULATE_WRITE); err != nil {
-		return nil, errors.Join(err, unix.Munmap(b))
+		return nil, errors.Join(err, s.Unmap(b))
 	}
 	return b, nil
 }
@@ -69,41 +65,6 @@ func (System) Boot() uint64 {
 		return 0
 	}
 	return xxhash.Sum64(id)
-}
-
-// UseTransparent implements Calls.
-func (System) UseTransparent(b []byte) error {
-	if len(b) < 2*HugePageSize {
-		return errors.New("too small for huge pages")
-	}
-	if err := unix.Madvise(b, unix.MADV_HUGEPAGE); err != nil {
-		return err
-	}
-	// The advice succeeds even where huge pages are off, so touch one and look.
-	page := region.Align(b, HugePageSize, HugePageSize)
-	atomic.AddUint32(region.At[uint32](page, 0), 0) // other processes may be using the word
-	return findHugePage(region.Address(page))
-}
-
-// findHugePage returns nil if the mapping around addr has a transparent huge page.
-func findHugePage(addr uintptr) error {
-	smaps, err := os.Open("/proc/self/smaps")
-	if err != nil {
-		return err
-	}
-	defer smaps.Close()
-	inside := false
-	for lines := bufio.NewScanner(smaps); lines.Scan(); {
-		var from, to uintptr
-		if n, _ := fmt.Sscanf(lines.Text(), "%x-%x", &from, &to); n == 2 {
-			inside = from <= addr && addr < to
-		} else if name, size, _ := strings.Cut(lines.Text(), ":"); inside && (name == "AnonHugePages" || name == "ShmemPmdMapped") {
-			if strings.TrimSpace(size) != "0 kB" {
-				return nil
-			}
-		}
-	}
-	return errors.New("the kernel gave no huge page")
 }
 
 // Lock implements Calls.

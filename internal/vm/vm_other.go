@@ -35,8 +35,14 @@ func (System) Discard([]byte) error { return errPlatform }
 // Blank implements Calls.
 func (System) Blank([]byte) error { return errPlatform }
 
-// UseTransparent implements Calls.
-func (System) UseTransparent([]byte) error { return errPlatform }
+// Advise implements Calls.
+func (System) Advise([]byte, bool) error { return errPlatform }
+
+// Collapse implements Calls.
+func (System) Collapse([]byte) {}
+
+// SeesHugePage implements Calls.
+func (System) SeesHugePage([]byte) bool { return false }
 
 // Lock implements Calls.
 func (System) Lock([]byte) error { return errPlatform }

@@ -3,9 +3,12 @@
 package vm
 
 import (
+	"errors"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/swapcache/swapcache/internal/region"
 )
 
 // Limits implements Calls.
@@ -30,12 +33,27 @@ func rlimit(resource int) int64 {
 func (System) Map(size int) ([]byte, error) { return mapAnonymous(size, 0) }
 
 func mapAnonymous(size, flags int) ([]byte, error) {
-	return unix.Mmap(-1, 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON|flags)
+	p, err := unix.MmapPtr(-1, 0, nil, uintptr(size), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON|flags)
+	if err != nil {
+		return nil, err
+	}
+	return unsafe.Slice((*byte)(p), size), nil
 }
 
-// MapFile implements Calls.
-func (System) MapFile(fd, size int) ([]byte, error) {
-	return unix.Mmap(fd, 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+// MapFile implements Calls. It starts on a huge page, or the file's could not be mapped as such.
+func (s System) MapFile(fd, size int) ([]byte, error) {
+	p, err := unix.MmapPtr(-1, 0, nil, uintptr(size+HugePageSize), unix.PROT_NONE, unix.MAP_PRIVATE|unix.MAP_ANON)
+	if err != nil {
+		return nil, err
+	}
+	room := unsafe.Slice((*byte)(p), size+HugePageSize)
+	b := region.Align(room, size, HugePageSize)
+	if _, err := unix.MmapPtr(fd, 0, unsafe.Pointer(&b[0]), uintptr(size), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED|unix.MAP_FIXED); err != nil {
+		return nil, errors.Join(err, s.Unmap(room))
+	}
+	before := region.Address(b) - region.Address(room)
+	_, _ = s.Unmap(room[:before]), s.Unmap(room[int(before)+size:]) // one may be empty
+	return b, nil
 }
 
 // Blank implements Calls.
@@ -47,4 +65,6 @@ func (System) Blank(b []byte) error {
 }
 
 // Unmap implements Calls.
-func (System) Unmap(b []byte) error { return unix.Munmap(b) }
+func (System) Unmap(b []byte) error {
+	return unix.MunmapPtr(unsafe.Pointer(unsafe.SliceData(b)), uintptr(len(b)))
+}
