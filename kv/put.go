@@ -124,6 +124,7 @@ func (k *Kind) put(key, value []byte, expiry clock.Time, c *change) error {
 		}
 		q.install(ref, old, c)
 		q.unlockAndResize()
+		s.heap.EvictAhead()
 		return nil
 	}
 }

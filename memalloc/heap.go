@@ -3,6 +3,7 @@ package memalloc
 import (
 	"errors"
 	"fmt"
+	"math/bits"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -35,17 +36,20 @@ type HeapOptions struct {
 
 // heapHeader is a Heap's state in the region, beside the table of tenures.
 type heapHeader struct {
-	duty   lock.Mutex    // held by whoever is making room
-	wanted atomic.Int32  // free superblocks that are set aside for that caller
-	clock  atomic.Uint64 // see now
-	expiry clock.Alarm   // no later than any superblock's
-	_      [region.LineSize]byte
+	duty     lock.Mutex    // held by whoever is making room
+	wanted   atomic.Int32  // free superblocks that are set aside for that caller
+	clock    atomic.Uint64 // see now
+	evicting atomic.Bool   // small new blocks have had to wait for room, and more are likely to
+	expiry   clock.Alarm   // no later than any superblock's
+	_        [region.LineSize]byte
 
 	sequence       atomic.Uint64      // numbers the tenures
 	resident, kept atomic.Int32       // superblocks
 	sweeping       virtmem.Superblock // 1 + the one whose alarm is cleared for a sweep, or 0; guarded by duty
 
 	shift shift
+	// used has a bit for each class that has ever had a superblock, so that a search passes over the rest.
+	used [(maxClasses + 64) / 64]atomic.Uint64
 
 	written, writtenBytes, clean atomic.Int64 // blocks swapped out
 }
@@ -227,7 +231,8 @@ func (h *Heap) growFrom(m *blockmgr.Manager, size int, area Area, stamp blocksta
 	blockSize, runLen := h.classes.shape(size)
 	enrol := func() (virtmem.Run, bool) {
 		run, ok := take(runLen)
-		if ok {
+		if class := h.classes.of(size); ok {
+			h.hdr.used[class/64].Or(1 << (class % 64))
 			h.beginTenure(run, area)
 		}
 		return run, ok
@@ -236,6 +241,17 @@ func (h *Heap) growFrom(m *blockmgr.Manager, size int, area Area, stamp blocksta
 		return m.Add(blockSize, stamp, enrol)
 	}
 	return m.Grow(blockSize, stamp, enrol)
+}
+
+// usedClasses yields those that have ever had a superblock.
+func (h *Heap) usedClasses(yield func(int) bool) {
+	for i := range h.hdr.used {
+		for word := h.hdr.used[i].Load(); word != 0; word &= word - 1 {
+			if !yield(i*64 + bits.TrailingZeros64(word)) {
+				return
+			}
+		}
+	}
 }
 
 // Unpin drops a pin on a block, which frees it if it is not active.

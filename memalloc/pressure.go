@@ -99,6 +99,7 @@ func (h *Heap) allocByEvicting(size int, area Area, runLen int) (blockstack.Ref,
 	if m == nil {
 		return ref, true
 	}
+	h.hdr.evicting.Store(runLen == 1 && area == Probation)
 	h.hdr.wanted.Store(int32(runLen))
 	defer h.hdr.wanted.Store(0)
 	for {
@@ -113,6 +114,17 @@ func (h *Heap) allocByEvicting(size int, area Area, runLen int) (blockstack.Ref,
 		}
 		if h.storage.Free() >= runLen+h.spare {
 			return h.allocByClearing(size, area, runLen)
+		}
+	}
+}
+
+// EvictAhead frees a superblock if the last is in use, unless another caller is at it. Without a
+// disk there is no swapper to do so, and all writers would wait. It may call the Tenant, as Alloc may.
+func (h *Heap) EvictAhead() {
+	if h.swapper == nil && h.storage.Free() <= h.spare && h.hdr.evicting.Load() && h.duty.TryLock() {
+		defer h.duty.Unlock()
+		if h.eviction.forget(); h.storage.Free() <= h.spare {
+			h.hdr.evicting.Store(h.eviction.freeSome(1))
 		}
 	}
 }
@@ -201,7 +213,7 @@ func (h *Heap) sparsest() (virtmem.Superblock, bool) {
 	if sb, ok := h.sparsestIn(Main); ok {
 		return sb, true
 	}
-	for class := range h.classes.count() {
+	for class := range h.usedClasses {
 		for lane := range h.lanes.count {
 			if sb, ok := h.laneOf(class, lane).Sparsest(); ok {
 				return sb, true
@@ -212,7 +224,7 @@ func (h *Heap) sparsest() (virtmem.Superblock, bool) {
 }
 
 func (h *Heap) sparsestIn(area Area) (virtmem.Superblock, bool) {
-	for class := range h.classes.count() {
+	for class := range h.usedClasses {
 		if sb, ok := h.managerOf(class, area).Sparsest(); ok {
 			return sb, true
 		}

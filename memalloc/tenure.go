@@ -96,7 +96,7 @@ func (h *Heap) young(stamp blockstack.Stamp) bool {
 // that is filling one. Without those, a mix of sizes would have them emptied as soon as opened.
 func (h *Heap) probationShare() int {
 	share := h.swappable() / 10
-	for class := range h.classes.count() {
+	for class := range h.usedClasses {
 		for lane := range h.lanes.count {
 			if h.laneOf(class, lane).HasRoom() {
 				share++
@@ -109,19 +109,20 @@ func (h *Heap) probationShare() int {
 // oldest returns the superblock whose turn it is to be emptied. With anyArea it pays no heed to shares.
 func (h *Heap) oldest(anyArea bool) (virtmem.Superblock, bool) {
 	const none = math.MaxUint64
-	var queues [areas + 1]struct {
+	var probation, main struct {
 		first place
 		sb    virtmem.Superblock
 		len   int
 	}
-	probation, main := &queues[Probation], &queues[Main]
 	probation.first, main.first = none, none
-	for sb := range h.tenures {
-		p := h.tenures[sb].load()
-		q := &queues[p.area()]
-		q.len += p.runLen()
-		if p < q.first {
-			q.first, q.sb = p, virtmem.Superblock(sb)
+	for sb := range h.tenures[:min(int(h.storage.HighWater()), len(h.tenures))] {
+		switch p := h.tenures[sb].load(); {
+		case p.area() == Probation:
+			if probation.len += p.runLen(); p < probation.first {
+				probation.first, probation.sb = p, virtmem.Superblock(sb)
+			}
+		case p < main.first && p.area() == Main:
+			main.first, main.sb = p, virtmem.Superblock(sb)
 		}
 	}
 	overShare := probation.len-probation.first.runLen() >= h.probationShare()
