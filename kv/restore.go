@@ -54,8 +54,8 @@ func (s *Store) restore() error {
 // restorer is the Store as the swap directory sees it at the start.
 type restorer struct {
 	*Store
-	squeezing sync.Mutex
-	squeezed  bool // to no avail
+	mu       sync.Mutex // stands for all the locks of the index; guards squeezed
+	squeezed bool       // to no avail
 }
 
 func (r *restorer) Adopt(owner swap.Owner, terms swap.Terms, name []byte) error {
@@ -77,30 +77,22 @@ func (r *restorer) Identify(owner swap.Owner, head []byte, bodyLen int) (uint64,
 	return 0, 0, false
 }
 
-func (r *restorer) Load(owner swap.Owner, records []swap.Saved) (err error) {
+func (r *restorer) Restore(owner swap.Owner, records []swap.Saved, distinct bool) (err error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
 	k := r.kindOf(owner)
 	loader := k.index.Loader()
 	defer loader.Close()
+	for i := 0; i < len(records) && !distinct; i++ { // those from a saved index are in order, and need no prefetch
+		loader.Prefetch(index.Hash(records[i].Key))
+	}
 	for i := range records {
 		saved := &records[i]
-		if saved.Held = loader.Put(index.Hash(saved.Key), index.OnDisk(saved.Loc)); !saved.Held {
+		hash := index.Hash(saved.Key)
+		if saved.Held = (distinct || !loader.MayHave(hash)) && loader.Put(hash, index.OnDisk(saved.Loc)); !saved.Held {
 			if saved.Held, err = r.restore(k, saved); err != nil {
 				return err
 			}
-		}
-	}
-	return nil
-}
-
-func (r *restorer) Restore(owner swap.Owner, records []swap.Saved) (err error) {
-	const ahead = 8
-	k := r.kindOf(owner)
-	for i := range records {
-		if i+ahead < len(records) {
-			k.index.Prefetch(index.Hash(records[i+ahead].Key))
-		}
-		if records[i].Held, err = r.restore(k, &records[i]); err != nil {
-			return err
 		}
 	}
 	return nil
@@ -136,7 +128,7 @@ func (r *restorer) restore(k *Kind, saved *swap.Saved) (held bool, err error) {
 		}
 		if !q.cursor.Brimming() {
 			q.cursor.Insert(index.OnDisk(saved.Loc))
-			q.unlockAndResize()
+			q.unlock() // a resize would shrink a tablet that has been made ready for the rest
 			return true, nil
 		}
 		if maySqueeze {
@@ -161,8 +153,6 @@ func (r *restorer) restore(k *Kind, saved *swap.Saved) (held bool, err error) {
 
 // squeeze evens the index out, since its tablets have not grown in the order in which they first did.
 func (r *restorer) squeeze() bool {
-	r.squeezing.Lock()
-	defer r.squeezing.Unlock()
 	r.squeezed = r.squeezed || !r.pool.Squeeze()
 	return !r.squeezed
 }

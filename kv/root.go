@@ -10,6 +10,7 @@ import (
 	"github.com/swapcache/swapcache/blockstack"
 	"github.com/swapcache/swapcache/internal/bytesize"
 	"github.com/swapcache/swapcache/internal/crash"
+	"github.com/swapcache/swapcache/internal/index"
 	"github.com/swapcache/swapcache/memalloc"
 	"github.com/swapcache/swapcache/swap"
 	"github.com/swapcache/swapcache/virtmem"
@@ -196,7 +197,7 @@ func (s *Store) addKind(name string, opts KindOptions, inPlace bool) (*Kind, err
 
 // buildKind fills a free row, and lists it once it has a table and a file.
 func (s *Store) buildKind(owner swap.Owner, name string, opts KindOptions, inPlace bool, makeFile func() error) (*Kind, error) {
-	block, err := s.heap.Alloc(max(len(name), 1), memalloc.Resident)
+	block, err := s.heap.Alloc(max(len(name), index.SmallBlock), memalloc.Resident)
 	if err != nil {
 		return nil, err
 	}

@@ -119,6 +119,9 @@ func (h *Heap) Close() {
 	}
 }
 
+// Swaps reports whether there is a disk.
+func (h *Heap) Swaps() bool { return h.opts.Swap != nil }
+
 // Blocks returns the table of the blocks' states. Unpin and Free go through the Heap.
 func (h *Heap) Blocks() *blockstack.Table { return h.blocks }
 

@@ -147,7 +147,7 @@ func (s *Store) loadIndex(set *fileSet, r Restorer) error {
 	defer f.Close()
 	in := bufio.NewReaderSize(io.NewSectionReader(f, headerSize, math.MaxInt64), 4*chunkSize)
 	c, buf, last := indexChunk{slots: make([]Saved, 0, chunkSlots)}, make([]byte, chunkSize), anyOwner
-	var lost int64
+	var lost, loaded int64
 	for number, left := 0, set.index.Records; left > 0; number++ {
 		if err := readChunk(in, &c, buf, set.index.Seal, number); err != nil {
 			return fmt.Errorf("%w: %s: %w", errBadIndex, s.indexPath(), err)
@@ -170,11 +170,12 @@ func (s *Store) loadIndex(set *fileSet, r Restorer) error {
 			}
 		}
 		lost += int64(len(c.slots) - len(slots))
-		if err := r.Load(c.owner, slots); err != nil {
+		if err := r.Restore(c.owner, slots, true); err != nil {
 			return err
 		}
 		s.unmarkRefused(slots)
+		loaded += int64(len(slots))
 	}
-	s.plan.Lost += lost
+	s.plan.Lost, s.plan.loaded = s.plan.Lost+lost, loaded
 	return nil
 }

@@ -150,7 +150,7 @@ func (c *copier) finish() (err error) {
 		for _, r := range c.batch { // first, since the Restorer may free one to make room for the next
 			s.Mark(r.Loc)
 		}
-		err = c.from.restorer.Restore(c.owner, c.batch)
+		err = c.from.restorer.Restore(c.owner, c.batch, false)
 	}
 	for _, r := range c.batch {
 		if !r.Held {

@@ -25,6 +25,7 @@ type plan struct {
 	adopted   *fileSet   // stays where it is
 	migrating []*fileSet // their records are copied
 	garbage   []string
+	loaded    int64 // records, from the saved index
 }
 
 // makePlan chooses the layout. It changes no file.

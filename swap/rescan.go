@@ -228,9 +228,9 @@ func (s *Store) rescan(r Restorer) error {
 }
 
 func (sc *markedScan) restore(id segmentID) error {
-	owner, batch := sc.segments[id].owner, make([]Saved, 0, 128)
+	owner, batch := sc.segments[id].owner, make([]Saved, 0, 64)
 	flush := func() error {
-		if err := sc.restorer.Restore(owner, batch); err != nil {
+		if err := sc.restorer.Restore(owner, batch, false); err != nil {
 			return err
 		}
 		sc.unmarkRefused(batch)

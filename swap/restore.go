@@ -48,10 +48,9 @@ type Restorer interface {
 	Expect(owner Owner, records int64) bool
 	// Identify is Holds for a record that is not held yet. It fails for a head that the Keeper cannot have made.
 	Identify(owner Owner, head []byte, bodyLen int) (key uint64, expiry clock.Time, ok bool)
-	// Restore holds the records that there is room for, but no key twice. It is called from several goroutines.
-	Restore(owner Owner, records []Saved) error
-	// Load is Restore for keys that are known to differ, on one goroutine.
-	Load(owner Owner, records []Saved) error
+	// Restore holds the records that there is room for, but no key twice. If distinct is set, no
+	// key is in them twice or has come before. It is called from several goroutines.
+	Restore(owner Owner, records []Saved, distinct bool) error
 	// Records yields all that is held.
 	Records(yield func(Owner, Loc) bool)
 }
@@ -161,7 +160,7 @@ func (s *Store) adopt(set *fileSet, r Restorer) error {
 	}
 	s.rebuild(r.Records)
 	if !s.plan.Scanned {
-		if err := s.completeMarks(r); err != nil {
+		if err := s.completeMarks(); err != nil {
 			return err
 		}
 	}
@@ -195,15 +194,17 @@ func (s *Store) reindex(set *fileSet, r Restorer) error {
 }
 
 // completeMarks mends damage to the marks that a saved index has passed over, or the next kill would pay for it.
-func (s *Store) completeMarks(r Restorer) error {
+func (s *Store) completeMarks() error {
 	counts, err := s.countMarks(append(s.withRows(true), s.withRows(false)...))
 	if err != nil {
 		return err
 	}
-	for owner := range r.Records {
-		if counts[owner]--; counts[owner] < 0 {
-			return s.markAll()
-		}
+	missing := s.plan.loaded
+	for _, n := range counts {
+		missing -= n
+	}
+	if missing > 0 {
+		return s.markAll()
 	}
 	return nil
 }

@@ -3,7 +3,7 @@ package index
 import "math/bits"
 
 const (
-	presizeLoad = slotsPerPage * 80 / 100
+	presizeLoad = slotsPerPage * 82 / 100
 	brimLoad    = slotsPerPage - 3
 )
 
@@ -80,11 +80,22 @@ type Loader struct {
 // Loader returns one that the caller must Close. In between it may use the table as usual too.
 func (t *Table) Loader() Loader { return Loader{table: t} }
 
-// Put adds a slot, unless its tablet is brimming.
+// Prefetch starts loading the home bucket of h.
+func (l *Loader) Prefetch(h Hash) {
+	l.table.prefetchHome(l.table.tablet(l.table.lookup(h.prefix())), h)
+}
+
+// MayHave reports whether any slot has the top bits of h.
+func (l *Loader) MayHave(h Hash) bool {
+	e, _ := l.table.Peek(h)
+	return e != 0
+}
+
+// Put adds a slot, unless its tablet is full.
 func (l *Loader) Put(h Hash, e Entry) bool {
 	t, p := l.table, h.prefix()
 	tab := t.tablet(t.lookup(p))
-	if tab.brimming() {
+	if int(tab.hdr.count) >= tab.pages()*fullLoad {
 		return false
 	}
 	t.place(tab, p, e.tagged(h))

@@ -41,6 +41,10 @@ func (t *Table) Peek(h Hash) (Entry, Witness) {
 func (t *Table) Prefetch(h Hash) {
 	tab := t.tablet(t.lookup(h.prefix()))
 	region.Prefetch(t.stripe(tab.tabletWord, h.prefix()))
+	t.prefetchHome(tab, h)
+}
+
+func (t *Table) prefetchHome(tab tablet, h Hash) {
 	i := tab.home(h.prefix())
 	page := pageNumber(region.Peek((*uint32)(&tab.hdr.pages[i/bucketsPerPage%maxPages])))
 	t.mem.Prefetch(page.offset()+region.Offset(i%bucketsPerPage)*region.LineSize, 1)

@@ -10,7 +10,7 @@ import (
 
 // Loads, in slots for each page of 320.
 const (
-	growLoad  = slotsPerPage * 85 / 100 // at which a tablet grows
+	growLoad  = slotsPerPage * 87 / 100 // at which a tablet grows
 	fullLoad  = slotsPerPage * 92 / 100 // beyond which searches grow long
 	emptyLoad = slotsPerPage * 15 / 100 // under which it shrinks
 )
@@ -39,7 +39,7 @@ func (t *Table) plan(tab tablet) int {
 	if t.row.yields && pages >= smallPages && p.hdr.several.Load() {
 		left -= budget / 32
 	}
-	if left < budget/4 {
+	if left < budget/4 || !p.heap.Swaps() && p.storage.Free() < p.storage.Len()/4 { // without a disk, there are about to be no more keys
 		step = pages / 16
 	} else if left > budget*15/16 && pages < maxPages/2 {
 		step = pages

@@ -67,7 +67,7 @@ func (p *Pool) tables(yield func(*Table) bool) {
 func (p *Pool) NewTable(owner swap.Owner, evicts bool) (*Table, error) {
 	p.duty.Lock()
 	defer p.duty.Unlock()
-	dir, err := p.alloc(8<<p.maxDepth, true)
+	dir, err := p.alloc(max(8<<p.maxDepth, SmallBlock), true)
 	if err != nil {
 		return nil, err
 	}

@@ -26,6 +26,9 @@ type tabletHeader struct {
 	count uint32                    // of slots in use
 }
 
+// SmallBlock is the size of a Resident block that any table has. Others that are no larger can share its superblocks.
+const SmallBlock = maxPages*4 + region.LineSize
+
 // tabletWord is a directory entry.
 //
 //	bits 0-7    number of pages
