@@ -18,7 +18,7 @@ import (
 )
 
 var (
-	only     = flag.String("run", "", "benchmarks to run, separated by commas (default: all)")
+	only     = flag.String("run", "", "benchmarks to run, separated by commas (default: all but soak)")
 	stores   = flag.String("stores", "", "stores to run, separated by commas (default: all)")
 	shape    = flag.String("shape", "", "shapes to run, such as \"4 KiB\", separated by commas (default: all)")
 	rounds   = flag.Int("rounds", 3, "rounds to take the median of")
@@ -74,6 +74,8 @@ var benchmarks = []benchmark{
 	{name: "overwrite", title: "Steady overwrites with the disk 70% live", stores: []string{"swapcache"}, shapes: []string{"256 B", "4 KiB", "64 KiB", "1 MiB"}, once: true, run: benchOverwrite},
 	{name: "restart", title: "Restarts, with direct I/O", stores: []string{"swapcache"}, shapes: []string{"1M × 1 KiB", "10M × 1 KiB", "2.5M × 100 B"}, once: true, run: benchRestart},
 	{name: "direct", title: "Uniform gets of swapped 4,000 B values, direct I/O, 8 goroutines", stores: []string{"swapcache", "pread"}, run: benchDirect},
+	{name: "batch", title: "A batch of 32 swapped keys, direct I/O, 1 goroutine", stores: []string{"swapcache", "one by one"}, run: benchBatch},
+	{name: "typed", title: "Hot reads of a struct of 1 KiB in JSON, 2 goroutines", stores: []string{"swapcache", "decoding"}, run: benchTyped},
 	{name: "capacity", title: "64 MiB of RAM, 100 B values, disk to spare", stores: []string{"swapcache"}, once: true, run: benchCapacity},
 	{name: "hit-ratio", title: "Hit ratio in percent, RAM only", stores: []string{"swapcache", "lru", "otter", "ristretto"}, once: true, run: benchHitRatio},
 	{name: "rss", title: "Peak RSS under mixes of sizes, 64 MiB of RAM", stores: []string{"swapcache"}, once: true, run: benchRSS},
@@ -88,6 +90,7 @@ var benchmarks = []benchmark{
 	{name: "replay", title: "Replay of allocations from 4 B to 4 MiB; make also zeroes", stores: []string{"swapcache", "make", "cgo"}, run: benchReplay},
 	{name: "fragmentation", title: "RSS ÷ live bytes, after freeing 90% and churning the rest ten times", stores: []string{"swapcache", "swapcache, no defragmenter"}, once: true, run: benchFragmentation},
 	{name: "column", title: "Sum of a swapped column of 1 GiB in 64 MiB of RAM, direct I/O", stores: []string{"swapcache", "pread"}, run: benchColumn},
+	{name: "soak", title: "A soak of kills and faults", stores: []string{"swapcache"}, once: true, run: benchSoak},
 }
 
 func main() {
@@ -103,7 +106,7 @@ func chosen(list, name string) bool {
 }
 
 func run() error {
-	picked := slices.DeleteFunc(slices.Clone(benchmarks), func(b benchmark) bool { return !chosen(*only, b.name) })
+	picked := slices.DeleteFunc(slices.Clone(benchmarks), func(b benchmark) bool { return !chosen(*only, b.name) || *only == "" && b.name == "soak" })
 	if err := checkFlags(); err != nil {
 		return err
 	}

@@ -36,6 +36,9 @@ var targets = map[string][]target{
 		{figures: "scan speed", want: higher, bound: 0.5},
 		{figures: "peak RSS", want: lower, bound: 1},
 	},
+	"batch": {{of: ratioToPeer, want: higher, bound: 1.4}},
+	"typed": {{figures: "gets", of: ratioToPeer, want: higher, bound: 10}},
+	"soak":  {{figures: "wrong", want: lower, bound: 0}},
 	"capacity": {
 		{figures: "lost", want: lower, bound: 0},
 		{figures: "index per entry", want: lower, bound: 16, stretch: true},

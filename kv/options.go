@@ -10,6 +10,7 @@ import (
 
 	"github.com/swapcache/swapcache/internal/bytesize"
 	"github.com/swapcache/swapcache/internal/seam"
+	"github.com/swapcache/swapcache/internal/shm"
 	"github.com/swapcache/swapcache/memalloc"
 	"github.com/swapcache/swapcache/swap"
 	"github.com/swapcache/swapcache/virtmem"
@@ -78,8 +79,8 @@ func (o Options) checkModes() error {
 		return badOption("Pages", "is %q; it must be NormalPages, TransparentPages or HugeTLBPages", o.Pages)
 	case o.DiskTimeout < 0:
 		return badOption("DiskTimeout", "is %v; it must be positive, or zero for the default", o.DiskTimeout)
-	case o.Mode != 0 && (o.Mode&^fs.ModePerm != 0 || o.Mode&0o600 != 0o600):
-		return badOption("Mode", "is %#o; it must be permissions that let the owner read and write, such as 0660", uint32(o.Mode))
+	case shm.CheckMode(o.Mode) != nil:
+		return badOption("Mode", "%v", shm.CheckMode(o.Mode))
 	}
 	return nil
 }

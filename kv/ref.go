@@ -79,7 +79,7 @@ func (k *Kind) hold(key []byte) (hold, error) {
 		return hold{}, ErrClosed
 	}
 	h := hold{store: s, pass: pass}
-	err := s.do(func() (err error) {
+	err := s.peers.Do(func() (err error) {
 		if err := checkKey(key); err != nil {
 			return err
 		}
@@ -121,7 +121,7 @@ func (h hold) release() {
 	}
 	dropped := false
 	// If the store is out of reach, the reference stays until this process ends.
-	_ = s.do(func() error {
+	_ = s.peers.Do(func() error {
 		if !dropped {
 			dropped = true
 			h.claim.Drop()

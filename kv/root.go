@@ -11,6 +11,7 @@ import (
 	"github.com/swapcache/swapcache/internal/bytesize"
 	"github.com/swapcache/swapcache/internal/crash"
 	"github.com/swapcache/swapcache/internal/index"
+	"github.com/swapcache/swapcache/internal/inplace"
 	"github.com/swapcache/swapcache/memalloc"
 	"github.com/swapcache/swapcache/swap"
 	"github.com/swapcache/swapcache/virtmem"
@@ -126,11 +127,11 @@ func (s *Store) CreateKind(name string, opts KindOptions) (*Kind, error) {
 	return s.createKind(name, opts, false)
 }
 
-// InPlace is for this module's metrics. It returns a kept kind, apart from all the others,
+// InPlace is for this module's metrics and server. It returns a kept kind, apart from all the others,
 // whose values never move, and an Anchor that keeps their addresses safe after Close.
 // A value without a TTL is aligned to 8 if its key's length is 4 more than a multiple of 8.
-func (s *Store) InPlace(name string) (k *Kind, anchor *virtmem.Anchor, err error) {
-	if k, err = s.createKind(name, KindOptions{Kept: true, InRAM: true}, true); err != nil {
+func (s *Store) InPlace(name inplace.Name) (k *Kind, anchor *virtmem.Anchor, err error) {
+	if k, err = s.createKind(name.String(), KindOptions{Kept: true, InRAM: true}, true); err != nil {
 		return nil, nil, err
 	}
 	err = s.withRoot(func() error {

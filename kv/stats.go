@@ -1,15 +1,7 @@
 package kv
 
 import (
-	"fmt"
-	"slices"
-	"sync/atomic"
-	"time"
-
-	"github.com/swapcache/swapcache/internal/gate"
-	"github.com/swapcache/swapcache/internal/region"
 	"github.com/swapcache/swapcache/memalloc"
-	"github.com/swapcache/swapcache/swap"
 	"github.com/swapcache/swapcache/virtmem"
 )
 
@@ -31,43 +23,6 @@ type Stats struct {
 	Memory    MemoryStats
 	Disk      DiskStats
 	Swap      SwapStats
-}
-
-// StartStats says what the store found in Dir when it was made.
-type StartStats struct {
-	After   Ending        // how the last store there ended
-	Entries int64         // that came back
-	Dropped int64         // that were known to be there, but were damaged or did not fit
-	Scanned bool          // the records were read, for want of a saved index
-	Took    time.Duration // all of Open
-}
-
-// Ending is how the last store in a directory ended.
-type Ending uint8
-
-// The endings.
-const (
-	Nothing  = Ending(swap.Empty)    // there was none, or it or this one is Scratch
-	Closed   = Ending(swap.Closed)   // by Close or Shutdown
-	Killed   = Ending(swap.Killed)   // what had reached the disk is back
-	Unproven = Ending(swap.Unproven) // by a power cut, say. No entry could be proved current, so none is back
-)
-
-var endings = []string{Nothing: "nothing", Closed: "closed", Killed: "killed", Unproven: "unproven"}
-
-func (e Ending) String() string { return endings[min(e, Unproven)] }
-
-// MarshalText returns the String.
-func (e Ending) MarshalText() ([]byte, error) { return []byte(e.String()), nil }
-
-// UnmarshalText undoes MarshalText.
-func (e *Ending) UnmarshalText(text []byte) error {
-	i := slices.Index(endings, string(text))
-	if i < 0 {
-		return fmt.Errorf("swapcache: %q is not an Ending", text)
-	}
-	*e = Ending(i)
-	return nil
 }
 
 // Evictions counts the entries that were dropped, by reason. Swapping is not eviction.
@@ -120,60 +75,6 @@ type SwapStats struct {
 	WriteAmplification float64
 	ReadErrors         int64 // records that could not be read, or were damaged
 	WriteErrors        int64 // writes that failed
-}
-
-// counter names something that is counted. Reads also use the first few to say how they ended.
-type counter uint8
-
-const (
-	ramHits counter = iota
-	diskHits
-	misses
-	sets
-	deletes
-	promotions
-	expired
-	memoryFull
-	diskFull
-	indexFull
-	lostToFault
-	overBudget
-	bytesSaved
-)
-
-// counters is one stripe's share of each count. It fills two cache lines.
-type counters [16]atomic.Int64
-
-// count leaves the metrics out, or scraping a cache would raise its hit ratio.
-func (k *Kind) count(c counter) {
-	if !k.inPlace {
-		k.store.hdr.counters[region.Stripe()][c].Add(1)
-	}
-	if c == lostToFault {
-		k.store.faults.Dropped()
-	}
-}
-
-// leave counts how a call ended, and lets it out of the gate.
-func (s *Store) leave(pass gate.Pass, c counter) {
-	s.hdr.counters[pass%region.Stripes][c].Add(1)
-	s.gate.Leave(pass)
-}
-
-// leaveWithHit is leave for ramHits. Other processes cannot see what the gate counts.
-func (s *Store) leaveWithHit(pass gate.Pass) {
-	if s.peers == nil {
-		s.gate.LeaveWithHit(pass)
-	} else {
-		s.leave(pass, ramHits)
-	}
-}
-
-func (s *Store) total(c counter) (sum int64) {
-	for i := range s.hdr.counters {
-		sum += s.hdr.counters[i][c].Load()
-	}
-	return sum
 }
 
 // Stats returns the present figures, or after Close the last ones.

@@ -157,24 +157,13 @@ func (s *Store) build() error {
 	return nil
 }
 
-// call runs fn as one call on the store.
+// call runs fn as one call on the store. In a shared one, fn can be abandoned at any wait for a lock,
+// to start again after a repair. So it must note that it has taken effect before it waits again.
 func (s *Store) call(fn func() error) error {
 	pass, ok := s.gate.Enter()
 	if !ok {
 		return ErrClosed
 	}
 	defer s.gate.Leave(pass)
-	return s.do(fn)
-}
-
-// do is call for one that has entered the gate. In a shared store fn can be abandoned at any wait
-// for a lock, to start again after a repair. So it must note that it has taken effect before it waits again.
-func (s *Store) do(fn func() error) (err error) {
-	if s.peers == nil {
-		return fn()
-	}
-	if err := s.peers.Do(func() { err = fn() }); err != nil {
-		return fmt.Errorf("swapcache: %w", err)
-	}
-	return err
+	return s.peers.Do(fn)
 }

@@ -105,19 +105,13 @@ func (a *Allocator) build(opts Options, sizes []int) error {
 }
 
 // call runs fn as one call. In a shared Allocator, fn can be abandoned at a wait and run again.
-func (a *Allocator) call(fn func() error) (err error) {
+func (a *Allocator) call(fn func() error) error {
 	pass, ok := a.gate.Enter()
 	if !ok {
 		return ErrClosed
 	}
 	defer a.gate.Leave(pass)
-	if a.peers == nil {
-		return fn()
-	}
-	if err := a.peers.Do(func() { err = fn() }); err != nil {
-		return err
-	}
-	return err
+	return a.peers.Do(fn)
 }
 
 // Alloc returns a block of size bytes, aligned to 8. It is not zeroed. The caller must Free it.

@@ -98,8 +98,8 @@ func (o Options) open() (*virtmem.Storage, []int, error) {
 		return nil, nil, fmt.Errorf("Options.Disk is %d; it must be from 1 MiB to 8 TiB", o.Disk)
 	case o.Dir != "" && o.Memory < minSwapMemory:
 		return nil, nil, fmt.Errorf("Options.Memory is %d; with a Dir it must be 4 MiB or more", o.Memory)
-	case o.Mode != 0 && (o.Mode&^fs.ModePerm != 0 || o.Mode&0o600 != 0o600):
-		return nil, nil, fmt.Errorf("Options.Mode is %#o; it must be permissions that let the owner read and write", uint32(o.Mode))
+	case shm.CheckMode(o.Mode) != nil:
+		return nil, nil, fmt.Errorf("Options.Mode %w", shm.CheckMode(o.Mode))
 	case o.DiskTimeout < 0:
 		return nil, nil, fmt.Errorf("Options.DiskTimeout is %v; it must be positive, or zero for the default", o.DiskTimeout)
 	case o.OnGoHeap:

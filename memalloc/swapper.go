@@ -60,16 +60,17 @@ func (s *swapper) run() {
 	}
 }
 
-func (s *swapper) work() {
+func (s *swapper) work() error {
 	shift := &s.heap.hdr.shift
 	if !shift.working.TryLock() {
-		return
+		return nil
 	}
 	defer shift.turned.Signal()
 	defer shift.working.Unlock()
 	for s.turn() {
 		shift.turned.Signal()
 	}
+	return nil
 }
 
 // turn frees one batch, and reports whether to go on.

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/swapcache/swapcache/internal/inplace"
 	"github.com/swapcache/swapcache/internal/peers"
 	"github.com/swapcache/swapcache/kv"
 	"github.com/swapcache/swapcache/virtmem"
@@ -21,7 +22,7 @@ type Registry struct {
 
 // New returns the Registry of a store. All that are made on one store have the same metrics.
 func New(store *kv.Store) (*Registry, error) {
-	kind, anchor, err := store.InPlace("metrics")
+	kind, anchor, err := store.InPlace(inplace.Metrics)
 	if err != nil {
 		return nil, err
 	}

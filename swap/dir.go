@@ -152,3 +152,39 @@ func RemoveFiles(dir string, id uint64) error {
 	}
 	return err
 }
+
+func badHeader(err error) bool {
+	return errors.Is(err, errBlank) || errors.Is(err, errDamaged) || errors.Is(err, errForeign) || errors.As(err, new(newerError))
+}
+
+// isOurs returns a test of whether a file has a header that matches, or none that can be told from one.
+func isOurs[F fields](matches func(F) bool) func(vfs.File) (bool, error) {
+	return func(file vfs.File) (bool, error) {
+		f, _, err := readHeader[F](file)
+		if badHeader(err) {
+			return errors.Is(err, errBlank) || errors.Is(err, errDamaged), nil
+		}
+		return err == nil && matches(f), err
+	}
+}
+
+// removeOwn removes a file if it is there, and is the store's.
+func (s *Store) removeOwn(path string, ours func(vfs.File) (bool, error)) error {
+	f, err := s.fs.Open(path)
+	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, vfs.ErrNotRegular) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	defer f.Close()
+	if ok, err := ours(f); err != nil {
+		return &fs.PathError{Op: "read", Path: path, Err: err}
+	} else if !ok {
+		return nil
+	}
+	// Other processes may have it open, which would keep its blocks.
+	if err := f.Truncate(0); err != nil {
+		return &fs.PathError{Op: "truncate", Path: path, Err: err}
+	}
+	return removeAll(s.fs, path)
+}

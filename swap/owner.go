@@ -105,3 +105,13 @@ func (s *Store) Used(owner Owner) int64 {
 	}
 	return 0
 }
+
+func (s *Store) eachOwnerWithRecords(visit func(Owner)) {
+	seen := make([]bool, len(s.accounts))
+	for id := range s.opened() {
+		if g := &s.segments[id]; g.hasRecords() && !seen[g.owner] {
+			seen[g.owner] = true
+			visit(g.owner)
+		}
+	}
+}

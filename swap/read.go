@@ -173,9 +173,3 @@ func (r *Reader) Close() {
 
 // alignment returns that of reads. Until a file has been opened it is one that suits all.
 func (s *Store) alignment() int64 { return cmp.Or(s.hdr.align.Load(), page) }
-
-// Failed counts and logs a live record that could not be read.
-func (s *Store) Failed(err error) {
-	s.hdr.readErrors.Add(1)
-	s.faults.Fault(err)
-}

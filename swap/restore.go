@@ -10,7 +10,6 @@ import (
 	"slices"
 
 	"github.com/swapcache/swapcache/internal/clock"
-	"github.com/swapcache/swapcache/internal/region"
 )
 
 // Origin says how the last store in a directory ended.
@@ -207,48 +206,4 @@ func (s *Store) completeMarks() error {
 		return s.markAll()
 	}
 	return nil
-}
-
-// dropUnusedBlocks makes the files' blocks what the table says, since the rows do not tell which ones the free segments had.
-func (s *Store) dropUnusedBlocks() error {
-	for i := range s.accounts {
-		if s.accounts[i].life.Load() != 0 {
-			if err := s.file(Owner(i)).dropUnusedBlocks(); err != nil {
-				return err
-			}
-		}
-	}
-	return nil
-}
-
-func (f file) dropUnusedBlocks() error {
-	s, end := f.store, position(0)
-	for id := range s.opened() {
-		g := &s.segments[id]
-		if g.live.Load() == 0 || g.owner != f.owner {
-			continue
-		}
-		g.blocksOf = f.owner
-		s.setBlocks(g, g.cut, region.RoundUp(g.written, page))
-		if from := s.start(id) + position(g.cut); from > end {
-			if err := f.punch(end, int64(from-end)); errors.Is(err, errors.ErrUnsupported) {
-				f.countBlocks(end, from)
-			} else if err != nil {
-				return err
-			}
-		}
-		end = s.start(id) + position(g.blocks)
-	}
-	return f.truncate(end)
-}
-
-// countBlocks counts a gap that cannot be punched as the file's, where it is not another's.
-func (f file) countBlocks(from, to position) {
-	s := f.store
-	for id, _ := s.split(from); s.start(id+1) <= to; id++ {
-		if g := &s.segments[id]; g.live.Load() == 0 && g.allocated() == 0 && s.hdr.blocks.Load()+s.segmentSize() <= s.budget() {
-			g.blocksOf = f.owner
-			s.setBlocks(g, 0, s.segmentSize())
-		}
-	}
 }

@@ -12,30 +12,6 @@ import (
 	"github.com/swapcache/swapcache/internal/vfs"
 )
 
-// Verify replaces the files that have been deleted or cut short behind the store's back, so that what
-// is written next can be found again. The Keeper loses the records of a deleted one. It is for the writer.
-func (s *Store) Verify() error {
-	s.hdr.cramped.Store(false)
-	for owner := range Owner(len(s.accounts)) {
-		if s.accounts[owner].life.Load() != 0 {
-			if err := s.file(owner).verify(); err != nil {
-				return err
-			}
-		}
-	}
-	intact, err := s.marksIntact()
-	if err != nil {
-		return s.writeError(s.marksPath(), err)
-	}
-	if !intact {
-		s.hdr.marksCurrent.Store(false)
-	}
-	if s.running() == marked && !(intact && s.marks.on.Load()) {
-		return s.remark()
-	}
-	return nil
-}
-
 // Marking reports whether the records that are marked now would survive a kill.
 func (s *Store) Marking() bool { return s.marks.on.Load() }
 

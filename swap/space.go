@@ -2,8 +2,6 @@ package swap
 
 import (
 	"math"
-
-	"github.com/swapcache/swapcache/internal/region"
 )
 
 // Space is counted twice. What is claimed, the written part of each segment that is not
@@ -66,80 +64,6 @@ func (s *Store) room(owner Owner) (store, quota int64) {
 		quota = limit - fileCost - s.accounts[owner].claimed
 	}
 	return store, quota
-}
-
-// back makes sure that the limits allow blocks for all that is written to an open segment.
-func (s *Store) back(id segmentID) error {
-	g := &s.segments[id]
-	if g.blocksOf != g.owner || g.hole > g.cut {
-		if err := s.keepBlocks(id, 0, 0); err != nil {
-			return err
-		}
-		g.blocksOf = g.owner
-	}
-	more := g.written - max(g.blocks, g.hole)
-	if more <= 0 {
-		return nil
-	}
-	err := s.trim(g.owner, more)
-	if err == nil {
-		s.setBlocks(g, g.hole, g.written)
-	}
-	return err
-}
-
-// trim gives up unclaimed blocks until owner's file may grow by more bytes.
-func (s *Store) trim(owner Owner, more int64) error {
-	for id, quota := s.opened(), s.quota(owner); ; {
-		storeFull := s.hdr.blocks.Load()+more > s.budget()
-		if !storeFull && (quota == 0 || s.accounts[owner].blocks.Load()+more <= quota-fileCost) {
-			return nil
-		}
-		if id == 0 {
-			return ErrNoRoom
-		}
-		id--
-		g := &s.segments[id]
-		var from, to int64
-		if g.live.Load() != 0 && g.blocksOf == g.owner && g.hole <= g.cut {
-			from, to = g.cut, region.RoundUp(g.written, page)
-		}
-		if storeFull || g.blocksOf == owner {
-			if err := s.keepBlocks(id, from, to); err != nil {
-				return err
-			}
-		}
-	}
-}
-
-// keepBlocks gives up a segment's blocks outside a range.
-func (s *Store) keepBlocks(id segmentID, from, to int64) error {
-	g := &s.segments[id]
-	for _, gap := range [][2]int64{{g.hole, min(from, g.blocks)}, {max(to, g.hole), g.blocks}} {
-		if gap[0] < gap[1] {
-			if err := s.file(g.blocksOf).punch(s.start(id)+position(gap[0]), gap[1]-gap[0]); err != nil {
-				return err
-			}
-		}
-	}
-	s.setBlocks(g, from, min(to, g.blocks))
-	return nil
-}
-
-func (s *Store) setBlocks(g *segment, hole, blocks int64) {
-	before := g.allocated()
-	g.blocks, g.hole = blocks, hole
-	s.hdr.blocks.Add(g.allocated() - before)
-	s.accounts[g.blocksOf].blocks.Add(g.allocated() - before)
-}
-
-// forgetBlocks follows the end of owner's file.
-func (s *Store) forgetBlocks(owner Owner) {
-	for i := range s.opened() {
-		if g := &s.segments[i]; g.blocksOf == owner {
-			s.setBlocks(g, 0, 0)
-		}
-	}
 }
 
 // live returns the bytes of all live records.

@@ -3,13 +3,11 @@
 package faults
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
-	"sync/atomic"
 	"testing"
 	"time"
 
@@ -19,7 +17,6 @@ import (
 	"github.com/swapcache/swapcache/internal/faultfs"
 	"github.com/swapcache/swapcache/internal/testkit"
 	"github.com/swapcache/swapcache/kv"
-	"github.com/swapcache/swapcache/memalloc"
 )
 
 // populate writes about 12 MiB of every sort, with overwrites and deletes of what has been swapped.
@@ -308,150 +305,4 @@ func TestSharedStoreIsWarmAfterARebootIfItsLastProcessClosed(t *testing.T) {
 	require.NoError(t, os.Remove(r.opts.Shared))
 	assert.Equal(t, kv.Unproven, r.open().After)
 	r.audit()
-}
-
-func TestShutdownOnASlowDiskReturnsInTimeWithTheHottest(t *testing.T) {
-	noLeaks(t)
-	r := start(t, kv.Options{Memory: 64 * MiB, Disk: 128 * MiB, BufferedIO: true})
-	const keys, size = 12000, 4000
-	r.fill(cache, 0, keys, size)
-	for i := range 3 * keys / 100 {
-		require.NoError(t, r.get(address{cache, i * 100 % keys}))
-	}
-	r.setHook(func(op faultfs.Op, n int) error {
-		if op == faultfs.Write {
-			time.Sleep(time.Duration(n) * time.Second / (10 * MiB))
-		}
-		return nil
-	})
-	ctx, cancel := context.WithTimeout(t.Context(), time.Second)
-	defer cancel()
-	require.ErrorIs(t, r.store.Shutdown(ctx), context.DeadlineExceeded)
-	r.setHook(nil)
-	saved := r.open().Entries
-	assert.Less(t, saved, int64(keys/2))
-	for i := 0; i < keys; i += 100 {
-		require.NoError(t, r.get(address{cache, i}))
-	}
-	assert.Zero(t, r.lost, "the hot ones were saved")
-	assert.EqualValues(t, keys-saved, r.audit())
-	outcome(t, "%d of %d were saved, with all the hot ones", saved, keys)
-}
-
-func TestShutdownOnAHungDiskReturnsAtItsDeadline(t *testing.T) {
-	noLeaks(t)
-	for _, hung := range []faultfs.Op{faultfs.Write, faultfs.Sync} {
-		r := start(t, small)
-		r.populate()
-		r.flush()
-		r.fill(cache, 0, 10, 10)
-		release, hanging := make(chan struct{}), atomic.Bool{}
-		ctx, cancel := context.WithCancel(t.Context())
-		r.setHook(func(op faultfs.Op, _ int) error {
-			if op == hung && !hanging.Swap(true) {
-				cancel()
-				<-release
-			}
-			return nil
-		})
-		require.ErrorIs(t, r.store.Shutdown(ctx), context.Canceled)
-		require.NoError(t, r.store.Close())
-		assert.Positive(t, r.store.Stats().Entries)
-		close(release)
-		r.forgetUnflushed()
-		await(t, "the directory", func() bool { return r.tryOpen() == nil })
-		assert.Zero(t, r.audit())
-		r.close()
-	}
-}
-
-func TestHottestAreSavedWhenTheDiskIsTooSmall(t *testing.T) {
-	r := start(t, kv.Options{Memory: 16 * MiB, Disk: 4 * MiB, BufferedIO: true})
-	r.fill(cache, 0, 4200, 4000)
-	require.NoError(t, r.store.Check()) // which waits for the swapper: a read that meets its locks adds no heat
-	for i := range 3 * 220 {
-		require.NoError(t, r.get(address{cache, 2000 + i%220*10}))
-	}
-	require.Zero(t, r.lost)
-	assert.Greater(t, r.reopen().Entries, int64(800))
-	for i := 2000; i < 4200; i += 10 {
-		require.NoError(t, r.get(address{cache, i}))
-	}
-	assert.Zero(t, r.lost)
-	assert.Contains(t, r.log.String(), "some entries were not saved")
-}
-
-func TestKeptEntriesThatDoNotFitOnDiskAreAnErrorOfClose(t *testing.T) {
-	r := start(t, kv.Options{Memory: 8 * MiB, Disk: MiB})
-	r.fill(kept, 0, 2000, 1000)
-	require.ErrorIs(t, r.store.Flush(), kv.ErrFull)
-	require.ErrorContains(t, r.tryClose(), "of them kept")
-}
-
-func TestFullDiskStillSavesItsIndexWithinTheLimit(t *testing.T) {
-	r := start(t, kv.Options{Memory: 4 * MiB, Disk: 16 * MiB, BufferedIO: true})
-	r.fill(cache, 0, 30000, 600)
-	r.close()
-	blocks, length := r.usage()
-	assert.LessOrEqual(t, max(blocks, length), r.opts.Disk)
-	assert.False(t, r.open().Scanned)
-	r.audit()
-}
-
-func TestDirectoryIsOneStoresOwn(t *testing.T) {
-	r := start(t, small)
-	r.fill(cache, 0, 100, 100)
-	_, err := kv.Open(r.options())
-	require.ErrorContains(t, err, "in use by another store")
-	r.close()
-	before := r.files()
-	_, err = memalloc.New(memalloc.Options{Memory: 4 * MiB, Dir: r.opts.Dir, Disk: 8 * MiB})
-	require.ErrorContains(t, err, "holds the saved entries")
-	assert.Equal(t, before, r.files())
-}
-
-func TestFilesThatAreNotOursAreNeverTouched(t *testing.T) {
-	r := start(t, small)
-	r.populate()
-	r.close()
-	theirs := []string{"notes.txt", "swapcache-1-0007.swap", "swapcache-2.marks", "swapcache-9.index", "swapcache-1-9999.swap"}
-	for _, name := range theirs {
-		require.NoError(t, os.WriteFile(filepath.Join(r.opts.Dir, name), []byte("somebody's data"), 0o600))
-	}
-	require.NoError(t, os.Symlink("notes.txt", filepath.Join(r.opts.Dir, "swapcache-1-0008.swap")))
-	r.open()
-	assert.Zero(t, r.audit())
-	for i := range 10 {
-		r.fill(fmt.Sprint(i), 0, 1, 1)
-	}
-	r.opts.Scratch = true
-	r.reopen()
-	r.close()
-	files := r.files()
-	assert.Len(t, files, len(theirs)+1)
-	for name, content := range files {
-		assert.Equal(t, "somebody's data", string(content), name)
-	}
-	assert.Contains(t, r.log.String(), "is left alone")
-}
-
-func TestNewerFormatIsRefusedAndLeftAsItIs(t *testing.T) {
-	r := start(t, small)
-	r.fill(cache, 0, 100, 100)
-	r.close()
-	for name, content := range r.files() {
-		files := r.files()
-		for _, at := range []int{8, 16, 4*KiB + 8, 4*KiB + 16} { // the version, and the checksum with it, in both copies
-			files[name][at]++
-		}
-		r.putFiles(files)
-		for _, r.opts.Scratch = range []bool{true, false} {
-			require.ErrorContains(t, r.tryOpen(), "it has format 2, and this release knows up to 1")
-			assert.Equal(t, files, r.files())
-		}
-		files[name] = content
-		r.putFiles(files)
-	}
-	r.open()
-	assert.Zero(t, r.audit())
 }

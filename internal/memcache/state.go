@@ -4,14 +4,14 @@ import (
 	"math/rand/v2"
 	"sync/atomic"
 
+	"github.com/swapcache/swapcache/internal/inplace"
 	"github.com/swapcache/swapcache/internal/region"
 	"github.com/swapcache/swapcache/kv"
 	"github.com/swapcache/swapcache/virtmem"
 )
 
 const (
-	stateKind = "memcache"
-	stateKey  = "v001" // four bytes, which aligns the value; it changes with the layout
+	stateKey = "v001" // four bytes, which aligns the value; it changes with the layout
 )
 
 // state is what all the servers of a store have in common. It lies in the store, where a command can read it with one load.
@@ -24,7 +24,7 @@ type state struct {
 
 // openState returns the store's state, which may be used for as long as the anchor is reachable.
 func openState(store *kv.Store) (st *state, anchor *virtmem.Anchor, err error) {
-	kind, anchor, err := store.InPlace(stateKind)
+	kind, anchor, err := store.InPlace(inplace.Memcache)
 	if err != nil {
 		return nil, nil, err
 	}

@@ -15,20 +15,19 @@ type abandon struct{}
 // Do runs fn, and runs it again each time that it is abandoned for a repair. By then all that
 // it held in the region is gone, so fn must remember only whether it has already taken effect.
 // Calls of Do must not nest.
-func (g *Group) Do(fn func()) error {
+func (g *Group) Do(fn func() error) (err error) {
 	if g == nil {
-		fn()
-		return nil
+		return fn()
 	}
-	for !g.try(fn) {
+	for !g.try(fn, &err) {
 		if err := g.administer(g.mend); err != nil {
 			return err
 		}
 	}
-	return nil
+	return err
 }
 
-func (g *Group) try(fn func()) (finished bool) {
+func (g *Group) try(fn func() error, result *error) (finished bool) {
 	lane, ok := g.Enter()
 	if !ok {
 		return false
@@ -44,7 +43,7 @@ func (g *Group) try(fn func()) (finished bool) {
 			panic(r)
 		}
 	}()
-	fn()
+	*result = fn()
 	return true
 }
 

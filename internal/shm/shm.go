@@ -2,7 +2,10 @@
 // its bytes. The kernel drops those when their holder dies, and at no other time.
 package shm
 
-import "io/fs"
+import (
+	"fmt"
+	"io/fs"
+)
 
 // Options names a shared file.
 type Options struct {
@@ -34,3 +37,11 @@ func (f *File) Fd() int { return f.fd }
 
 // Path returns the path that f was opened by.
 func (f *File) Path() string { return f.path }
+
+// CheckMode returns what is wrong with an option for the permissions of files, in words that follow its name.
+func CheckMode(mode fs.FileMode) error {
+	if mode != 0 && (mode&^fs.ModePerm != 0 || mode&0o600 != 0o600) {
+		return fmt.Errorf("is %#o; it must be permissions that let the owner read and write, such as 0660", uint32(mode))
+	}
+	return nil
+}
