@@ -105,7 +105,8 @@ func (c *Cache) Replace(key, value []byte, version Version) (replaced bool, err 
 }
 
 // CompareAndDelete is Delete if the key's value still has the given version, which it reports.
-func (c *Cache) CompareAndDelete(key []byte, version Version) (deleted bool, err error) {
+// Version zero stands for no value.
+func (c *Cache) CompareAndDelete(key []byte, version Version) (matched bool, err error) {
 	return c.kind.CompareAndDelete(key, version)
 }
 

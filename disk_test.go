@@ -71,10 +71,8 @@ func TestRefusedDirectIOFallsBackAndSaysSo(t *testing.T) {
 			var buffered atomic.Bool
 			var writes atomic.Int64
 			f.fs.SetHook(func(op faultfs.Op, _ int) error {
-				if op == faultfs.Direct {
-					buffered.Store(false)
-				} else if op == faultfs.Buffered {
-					buffered.Store(true)
+				if op == faultfs.Direct || op == faultfs.Buffered {
+					buffered.Store(op == faultfs.Buffered)
 				}
 				if op == faultfs.Write {
 					writes.Add(1)

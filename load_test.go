@@ -136,11 +136,12 @@ func TestLoadGoesOnUntilEveryCallerHasGivenUp(t *testing.T) {
 func TestWriteDuringALoadWins(t *testing.T) {
 	set := func(c *Cache) error { return c.Set(key(0), []byte("written")) }
 	for name, write := range map[string]func(*Cache) error{
-		"set":            set,
-		"delete":         func(c *Cache) error { return c.Delete(key(0)) },
-		"set and delete": func(c *Cache) error { return errors.Join(set(c), c.Delete(key(0))) },
-		"set and expiry": func(c *Cache) error { return c.SetWithTTL(key(0), nil, time.Nanosecond) },
-		"clear":          (*Cache).Clear,
+		"set":              set,
+		"delete":           func(c *Cache) error { return c.Delete(key(0)) },
+		"set and delete":   func(c *Cache) error { return errors.Join(set(c), c.Delete(key(0))) },
+		"set and expiry":   func(c *Cache) error { return c.SetWithTTL(key(0), nil, time.Nanosecond) },
+		"delete if absent": func(c *Cache) error { _, err := c.CompareAndDelete(key(0), 0); return err },
+		"clear":            (*Cache).Clear,
 	} {
 		for _, shared := range []bool{false, runtime.GOOS == "linux"} {
 			t.Run(fmt.Sprint(name, ", by another Open: ", shared), func(t *testing.T) {

@@ -21,7 +21,7 @@ type Options struct {
 	BufferedIO bool   // go through the page cache; the default is direct I/O where it works
 
 	DefaultTTL  time.Duration // of the entries that are given none; 0 means Forever
-	MaxMemory   int64         // the most that Resize may be given; 0 means Memory. Not with Shared
+	MaxMemory   int64         // the most that Resize may be given, up to 64 times Memory; 0 means Memory. Not with Shared
 	WriteBudget int64         // bytes a day that swapping may write, on average; 0 means no limit
 
 	Scratch     bool          // start empty whatever Dir holds, and save nothing

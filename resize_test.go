@@ -10,6 +10,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -141,11 +142,37 @@ func TestResizingUnderWritesOfMixedSizes(t *testing.T) {
 	rng := rand.New(rand.NewPCG(seed, 9))
 	for sets, n := int64(0), testkit.Steps(40); n > 0 && !t.Failed(); runtime.Gosched() {
 		if now := f.Stats().Sets; now > sets+100 {
-			assert.NoError(t, f.Resize(6*MiB+rng.Int64N(26*MiB)))
+			require.NoError(t, f.Resize(6*MiB+rng.Int64N(26*MiB)))
 			sets, n = now, n-1
 		}
 	}
 	stop.Store(true)
 	wg.Wait()
 	assert.Zero(t, f.dropped())
+}
+
+func TestValueTooLargeForTheNewSizeLeavesAlone(t *testing.T) {
+	for _, disk := range []int64{0, 64 * MiB} {
+		f := start(t, kv.Options{Memory: 32 * MiB, Disk: disk, BufferedIO: disk > 0})
+		f.fill(0, 1000, 500)
+		f.fill(1000, 1001, 8*MiB)
+		require.NoError(t, f.Resize(6*MiB))
+		assert.Equal(t, 1000, f.held(0, 1000, 500))
+		if disk > 0 {
+			assert.Equal(t, 1, f.held(1000, 1001, 8*MiB))
+			require.ErrorIs(t, f.Touch(key(1000), time.Hour), ErrTooLarge)
+		}
+	}
+}
+
+func TestLargestMaxMemoryLeavesACacheThatWorks(t *testing.T) {
+	_, err := Open(Options{Memory: 8 * MiB, MaxMemory: 65 * 8 * MiB})
+	require.ErrorContains(t, err, "Options.MaxMemory")
+	for _, memory := range []int64{4 * MiB, 16 * MiB} {
+		f := start(t, kv.Options{Memory: memory, MaxMemory: 64 * memory})
+		for i := range 1000 {
+			f.fill(i, i+1, i)
+		}
+		assert.EqualValues(t, 1000, f.Stats().Entries)
+	}
 }

@@ -25,10 +25,10 @@ func describeMachine() string {
 	}
 	memoryKiB, _ := strconv.ParseFloat(find(`MemTotal:\s*(\d+)`, readText("/proc/meminfo")), 64)
 	return fmt.Sprintf("- **Hardware:** %s with %d cores (%s), %.1f GiB of RAM and %s.\n", kind, runtime.NumCPU(), find(`model name\s*: (.*)`, cpu), memoryKiB/mib, describeDisk(*dir)) +
-		fmt.Sprintf("- **System:** Linux %s on %s, Go %s. Asking for huge pages gave `%s` ones.\n",
-			find(`^(\d+\.\d+)`, readText("/proc/sys/kernel/osrelease")), runtime.GOARCH, strings.TrimPrefix(runtime.Version(), "go"), hugePages()) +
+		fmt.Sprintf("- **System:** Linux %s on %s, Go %s. swapcache had `%s` pages.\n",
+			find(`^(\d+\.\d+)`, readText("/proc/sys/kernel/osrelease")), runtime.GOARCH, strings.TrimPrefix(runtime.Version(), "go"), pages()) +
 		fmt.Sprintf("- **Go peers:** %s.\n", moduleVersions("ristretto", "otter", "fastcache", "freecache", "badger", "pebble", "redigo", "prometheus/client_golang")) +
-		fmt.Sprintf("- **Others:** Redis %s, glibc %s, jemalloc %s.\n", find(`v=(\S+)`, output("redis-server", "--version")),
+		fmt.Sprintf("- **Others:** memcached %s, Redis %s, glibc %s, jemalloc %s.\n", find(`memcached (\S+)`, output("memcached", "--version")), find(`v=(\S+)`, output("redis-server", "--version")),
 			find(`glibc (\S+)`, output("getconf", "GNU_LIBC_VERSION")), find(`^([\d.]+)`, output("dpkg-query", "-W", "-f", "${Version}", "libjemalloc2")))
 }
 
@@ -42,7 +42,7 @@ func describeDisk(dir string) string {
 	return text
 }
 
-func hugePages() string {
+func pages() string {
 	s, err := openOurs(swapcache.Options{Memory: 64 * mib})
 	if err != nil {
 		return unknown

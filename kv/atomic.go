@@ -52,10 +52,11 @@ func (k *Kind) currentStamp(key []byte) (stamp, error) {
 }
 
 // CompareAndDelete is Delete if the key's value still has the given version, which it reports.
-func (k *Kind) CompareAndDelete(key []byte, version Version) (deleted bool, err error) {
+// Version zero stands for no value.
+func (k *Kind) CompareAndDelete(key []byte, version Version) (matched bool, err error) {
 	c := change{when: sameVersion, expect: stamp{version: version}}
 	err = k.delete(key, &c)
-	return c.done && version != 0, err
+	return c.done, err
 }
 
 // Add adds delta to the key's value in one step, and returns the sum. The value is an int64 in

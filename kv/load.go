@@ -21,6 +21,8 @@ type Loader func(ctx context.Context) (value []byte, ttl time.Duration, err erro
 // caller stops waiting when its own ctx ends. An error, or a panic as an error, goes to all and is not stored.
 // A write of the key during the load, by any process, wins: what was loaded is then not stored, and later callers do not get it.
 // If the value cannot be stored, it is returned with the error.
+//
+// With more keys loading at once than one for each 16 KiB of Memory, or than 8,000, a load may be repeated, or not stored.
 func (k *Kind) GetOrLoad(ctx context.Context, dst, key []byte, load Loader) ([]byte, error) {
 	out, err := k.Get(dst, key)
 	if !errors.Is(err, ErrNotFound) {
@@ -112,20 +114,28 @@ func (k *Kind) fly(ctx context.Context, f *flight, load Loader) {
 		s.flights.mu.Lock()
 		s.flights.remove(f)
 		s.flights.mu.Unlock()
-		if pass, ok := s.gate.Enter(); ok {
-			f.watch.end()
-			s.gate.Leave(pass)
-		}
+		s.unwatch(f.watch)
 		close(f.done)
 	}()
 	f.value, f.err = k.loadAndStore(ctx, []byte(f.id.key), &f.watch, load)
 	returned = true
 }
 
+func (s *Store) unwatch(w watch) {
+	if pass, ok := s.gate.Enter(); ok {
+		w.end()
+		s.gate.Leave(pass)
+	}
+}
+
 func (k *Kind) loadAndStore(ctx context.Context, key []byte, w *watch, load Loader) ([]byte, error) {
-	// Another flight may have landed since the caller's miss.
-	if value, err := k.lookAgain(key); !errors.Is(err, ErrNotFound) {
-		return value, err
+	// Another flight may have landed since the caller's miss. Its value may go again unwatched, as
+	// by expiring, so it is read for the callers only once no more of them can board.
+	if _, err := k.lookAgain(key); !errors.Is(err, ErrNotFound) {
+		k.store.unwatch(*w)
+		if value, err := k.lookAgain(key); !errors.Is(err, ErrNotFound) {
+			return value, err
+		}
 	}
 	value, ttl, err := load(ctx)
 	if err != nil {

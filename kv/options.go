@@ -40,7 +40,7 @@ type Options struct {
 	Dir         string           // swap directory, created if missing; "" means RAM only
 	Disk        int64            // cap on its files under Dir, in bytes: 1 MiB or more
 	Shared      string           // file to hold the RAM tier (say under /dev/shm), for several processes
-	MaxMemory   int64            // the most that Resize may be given; 0 means Memory. Not with Shared
+	MaxMemory   int64            // the most that Resize may be given, up to 64 times Memory; 0 means Memory. Not with Shared
 	WriteBudget int64            // bytes a day that swapping may write, on average; 0 means no limit
 	Mode        fs.FileMode      // permissions of the files, whatever the umask; 0 means 0600
 	BufferedIO  bool             // go through the page cache; the default is direct I/O where it works
@@ -71,8 +71,8 @@ func (o Options) checkModes() error {
 	switch {
 	case o.Lock > virtmem.LockStrict:
 		return badOption("Lock", "is %d; it must be LockBestEffort, LockOff or LockStrict", o.Lock)
-	case o.MaxMemory != 0 && (o.MaxMemory < o.Memory || o.Shared != ""):
-		return badOption("MaxMemory", "is %s; it must be Memory or more, or zero, and does not go with Shared", bytesize.Format(o.MaxMemory))
+	case o.MaxMemory != 0 && (o.MaxMemory < o.Memory || o.MaxMemory > virtmem.MaxGrowth*o.Memory || o.Shared != ""):
+		return badOption("MaxMemory", "is %s; it must be zero, or from 1 to %d times Memory, and does not go with Shared", bytesize.Format(o.MaxMemory), virtmem.MaxGrowth)
 	case o.WriteBudget < 0:
 		return badOption("WriteBudget", "is %d; it must be positive, or zero for no limit", o.WriteBudget)
 	case !slices.Contains([]virtmem.Pages{"", virtmem.NormalPages, virtmem.TransparentPages, virtmem.HugeTLBPages}, o.Pages):

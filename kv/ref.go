@@ -1,10 +1,12 @@
 package kv
 
 import (
+	"errors"
 	"fmt"
 	"sync/atomic"
 
 	"github.com/swapcache/swapcache/blockstack"
+	"github.com/swapcache/swapcache/internal/bytesize"
 	"github.com/swapcache/swapcache/internal/crash"
 	"github.com/swapcache/swapcache/internal/gate"
 	"github.com/swapcache/swapcache/internal/peers"
@@ -146,6 +148,9 @@ func (k *Kind) pinValue(key []byte, writing bool) (blockstack.Ref, counter, erro
 			}
 			var err error
 			if ref, err = s.heap.Alloc(ticket.Loc.MaxLen()+homeSize, area); err != nil {
+				if n := ticket.Loc.MaxLen(); int64(n) > s.maxValue.Load() && errors.Is(err, ErrFull) {
+					err = fmt.Errorf("%w: a value of about %s does not fit in the present Memory, so only Get can read it", ErrTooLarge, bytesize.Format(n))
+				}
 				return 0, misses, err
 			}
 			if !q.readInto(s.entry(ref), key, ticket) {

@@ -12,8 +12,10 @@ import (
 // Resize changes the limit on RAM, up to Options.MaxMemory, while calls go on. Shrinking swaps the coldest entries
 // out, or evicts them if there is no disk, and has given their pages back to the system when it returns.
 //
-// It can go down to about an eighth of Options.Memory. It returns ErrFull, and leaves the limit as it was, if what
+// It can go down to about an eighth of Options.Memory, or a 128th of MaxMemory.
+// It returns ErrFull, and leaves the limit as it was, if what
 // cannot leave RAM needs more: the index of swapped entries, kept entries, or references. A shared store cannot be resized.
+// A swapped value that no longer fits in RAM can still be read with Get.
 func (s *Store) Resize(memory int64) error {
 	return s.call(func() error {
 		if err := s.checkResize(memory); err != nil {

@@ -122,11 +122,12 @@ func (sv *saver) save(kinds []*Kind, r rank) {
 }
 
 func (sv *saver) note(err error) {
-	if errors.Is(err, swap.ErrUnavailable) {
+	switch {
+	case errors.Is(err, swap.ErrUnavailable):
 		sv.err, sv.stopped = err, true
-	} else if lacksRoom(sv.err) {
+	case lacksRoom(sv.err):
 		sv.err = cmp.Or(err, sv.err)
-	} else {
+	default:
 		sv.err = cmp.Or(sv.err, err)
 	}
 }

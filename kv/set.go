@@ -81,11 +81,10 @@ func (k *Kind) delete(key []byte, c *change) error {
 			q.unlock()
 			return err
 		}
-		if c.when == always {
+		if c.done = c.allowed(&q, old); c.done {
 			k.store.watches.written(q.hash, k.owner)
 		}
-		if found && c.allowed(&q, old) {
-			c.done = true
+		if c.done && found {
 			k.store.outdate(old)
 			k.remove(&q.cursor, deletes)
 		}

@@ -77,11 +77,16 @@ func (h *Heap) maxResident() int { return h.MaxResidentAt(h.storage.Info().Size)
 
 // MaxResidentAt returns the most superblocks that Resident blocks can have in a Storage of the given size.
 func (h *Heap) MaxResidentAt(size int64) int {
-	runLen := 1
-	if h.opts.MaxBlock != nil {
-		_, runLen = h.classes.shape(h.opts.MaxBlock(size))
+	return h.storage.LenAt(size) - h.longestRun(size) - 2*h.spare
+}
+
+// longestRun returns the superblocks of the Tenant's largest block in a Storage of the given size.
+func (h *Heap) longestRun(size int64) int {
+	if h.opts.MaxBlock == nil {
+		return 1
 	}
-	return h.storage.LenAt(size) - runLen - 2*h.spare
+	_, runLen := h.classes.shape(h.opts.MaxBlock(size))
+	return runLen
 }
 
 // KeptLimit returns what the Cost of all Kept blocks should stay under, which is for the Tenant to

@@ -64,11 +64,12 @@ func (h *Heap) Resize(size int64) error {
 				err = h.withdrawOverhang(sb - 1)
 			}
 		}
-		if h.storage.Overhang() < before {
+		switch {
+		case h.storage.Overhang() < before:
 			moved = time.Now()
-		} else if time.Since(moved) > patience {
+		case time.Since(moved) > patience:
 			return h.errInTheWay(int(size), err)
-		} else {
+		default:
 			time.Sleep(time.Millisecond)
 		}
 	}
@@ -80,10 +81,20 @@ func (h *Heap) Resize(size int64) error {
 func (h *Heap) withdrawOverhang(sb virtmem.Superblock) error {
 	e := h.evict()
 	defer h.duty.Unlock()
-	for p := h.tenures[sb].load(); p != 0 && h.storage.Free() < p.runLen()+h.spare && e.freeSome(1); {
-		p = h.tenures[sb].load()
+	for h.wantsRoom(h.tenures[sb].load()) {
+		if !e.freeSome(1) {
+			break
+		}
 	}
 	e.empty(sb, clearWay)
 	e.settle()
 	return e.failure
+}
+
+// wantsRoom reports whether other blocks should leave for a run's sake. They do not for one that is too large for the new size.
+func (h *Heap) wantsRoom(p place) bool {
+	if p == 0 || p.area() > Kept && p.runLen() > h.longestRun(h.storage.Info().Size) {
+		return false
+	}
+	return h.storage.Free() < p.runLen()+h.spare
 }

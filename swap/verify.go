@@ -72,7 +72,7 @@ func (s *Store) Verify() error {
 	if !intact {
 		s.hdr.marksCurrent.Store(false)
 	}
-	if s.running() == marked && !(intact && s.marks.on.Load()) {
+	if s.running() == marked && (!intact || !s.marks.on.Load()) {
 		return s.remark()
 	}
 	return nil

@@ -149,7 +149,7 @@ func TestReadersNeverGoBackWhileOneWritesAndCloses(t *testing.T) {
 		})
 	}
 	for n := range last + 1 {
-		assert.NoError(t, c.Set("key", int(n)))
+		require.NoError(t, c.Set("key", int(n)))
 		if written.Store(n); n == last*3/4 {
 			c.Close()
 		}

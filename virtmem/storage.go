@@ -22,6 +22,9 @@ const (
 	maxSize = 1 << 40 // what an index slot can address
 )
 
+// MaxGrowth bounds MaxSize ÷ Size. Past it, superblocks that suit the one would be too few for the other.
+const MaxGrowth = 64
+
 // Offset is a position in a Storage, in bytes from its start.
 type Offset = region.Offset
 
@@ -39,9 +42,9 @@ type Options struct {
 // header is the first page.
 type header struct {
 	identity
-	ready    atomic.Bool  // a shared file is whole, and others may join it
-	reserved Offset       // end of the reserved tables, once it is ready
-	skew     atomic.Int64 // of the clock
+	ready    atomic.Bool // a shared file is whole, and others may join it
+	reserved Offset      // end of the reserved tables, once it is ready
+	clock    clock.State
 
 	mu        lock.Mutex // guards the bitmap and the fields below
 	free      atomic.Uint32
@@ -81,9 +84,9 @@ func Open(opts Options) (*Storage, error) {
 		return nil, fmt.Errorf("virtmem: Size is %s; it must be from %s to %s",
 			bytesize.Format(opts.Size), bytesize.Format(minSize), bytesize.Format(int64(maxSize)))
 	}
-	if opts.MaxSize != 0 && (opts.MaxSize < opts.Size || opts.MaxSize > maxSize || opts.Shared.Path != "") {
+	if opts.MaxSize != 0 && (opts.MaxSize < opts.Size || opts.MaxSize > min(maxSize, MaxGrowth*opts.Size) || opts.Shared.Path != "") {
 		return nil, fmt.Errorf("virtmem: MaxSize is %s; it must be from Size to %s, and is not for a shared file",
-			bytesize.Format(opts.MaxSize), bytesize.Format(int64(maxSize)))
+			bytesize.Format(opts.MaxSize), bytesize.Format(min(maxSize, MaxGrowth*opts.Size)))
 	}
 	if opts.Lock > LockStrict {
 		return nil, fmt.Errorf("virtmem: Lock is %d; it must be LockBestEffort, LockOff or LockStrict", opts.Lock)
@@ -115,7 +118,7 @@ func (s *Storage) openPrivate(opts Options) (err error) {
 func (s *Storage) layOut(size int64) error {
 	s.size.Store(size)
 	s.hdr, s.stride, s.reserved = region.At[header](s.mem, 0), superblockSize(max(size, s.info.Size/16), s.fine), region.PageSize
-	s.clock = clock.NewSteady(s.seams.Clock, &s.hdr.skew)
+	s.clock = clock.NewSteady(s.seams.Clock, &s.hdr.clock)
 	words := len(s.mem)/int(s.stride)/64 + 1
 	bitmaps, err := Reserve[uint64](s, 2*words)
 	if err == nil {

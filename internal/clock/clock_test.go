@@ -3,6 +3,7 @@ package clock
 import (
 	"math"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 )
@@ -40,4 +41,24 @@ func TestForecast(t *testing.T) {
 		f.Add(at, 10)
 	}
 	assert.Equal(t, []Time{50, 1e3, 1e6, Never - 1}, []Time{f.When(10), f.When(11), f.When(30), f.When(1000)})
+}
+
+type settable struct {
+	wall      Time
+	monotonic time.Duration
+}
+
+func (s *settable) Monotonic() time.Duration    { return s.monotonic }
+func (s *settable) Both() (Time, time.Duration) { return s.wall, s.monotonic }
+
+func TestNewcomerSeesAJumpBackThatNobodyElseHas(t *testing.T) {
+	var shared State
+	source := &settable{wall: Time(100 * time.Hour)}
+	first := NewSteady(source, &shared)
+	before := first.Now()
+	source.wall -= Time(time.Hour)
+	source.monotonic += Lag
+	second := NewSteady(source, &shared)
+	assert.InDelta(t, int64(before), int64(second.Now()), float64(2*tolerance))
+	assert.InDelta(t, int64(before), int64(first.Now()), float64(2*tolerance), "the jump counts once")
 }

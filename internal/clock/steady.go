@@ -33,23 +33,29 @@ const (
 )
 
 // Steady is the wall clock plus a skew, which grows by each jump back. So no jump prolongs a TTL,
-// and time asleep or switched off still counts. The skew is in a region, for all processes to share.
+// and time asleep or switched off still counts.
 type Steady struct {
 	source Source
 	base   atomic.Int64 // the time less the monotonic clock
 	until  atomic.Int64 // by that clock, when to look at the other again
 
 	mu       sync.Mutex // guards the rest
-	skew     *atomic.Int64
+	shared   *State
 	lastSkew Time
 	gap      Time // wall less monotonic, since the last jump
 }
 
-// NewSteady returns a Steady that keeps its skew in the given word.
-func NewSteady(source Source, skew *atomic.Int64) *Steady {
-	c := &Steady{source: source, skew: skew, lastSkew: Time(skew.Load())}
+// State is what the Steadys of all processes share. It lies in a region.
+type State struct {
+	skew   atomic.Int64
+	latest atomic.Int64 // a recent time, from which a newcomer can tell a jump that nobody has seen
+}
+
+// NewSteady returns a Steady that goes on from shared.
+func NewSteady(source Source, shared *State) *Steady {
+	c := &Steady{source: source, shared: shared, lastSkew: Time(shared.skew.Load())}
 	c.gap, _ = c.readGap()
-	c.follow(0)
+	c.Resume(Reading{Time: Time(shared.latest.Load()) - tolerance})
 	return c
 }
 
@@ -82,12 +88,13 @@ func (c *Steady) follow(least Time) {
 	}
 	// The greater, so that a jump which several processes see counts once.
 	for {
-		old := c.skew.Load()
-		if c.lastSkew = max(Time(old), least); c.lastSkew == Time(old) || c.skew.CompareAndSwap(old, int64(c.lastSkew)) {
+		old := c.shared.skew.Load()
+		if c.lastSkew = max(Time(old), least); c.lastSkew == Time(old) || c.shared.skew.CompareAndSwap(old, int64(c.lastSkew)) {
 			break
 		}
 	}
 	c.base.Store(int64(c.gap + c.lastSkew))
+	c.shared.latest.Store(c.base.Load() + int64(monotonic))
 	c.until.Store(int64(monotonic + Lag))
 }
 
@@ -95,7 +102,7 @@ func (c *Steady) follow(least Time) {
 type Reading struct{ Time, Skew Time }
 
 // Read returns the present Reading.
-func (c *Steady) Read() Reading { return Reading{c.Now(), Time(c.skew.Load())} }
+func (c *Steady) Read() Reading { return Reading{c.Now(), Time(c.shared.skew.Load())} }
 
 // Resume makes the time no earlier than it was at r, plus what the wall clock has gained since.
 func (c *Steady) Resume(r Reading) {

@@ -48,11 +48,11 @@ func program(snippets []string) string {
 	for _, path := range imports {
 		fmt.Fprintf(&b, "import %q\n", path)
 	}
-	b.WriteString("func _(ctx context.Context, dir string, cache *swapcache.Cache) (err error) ")
+	b.WriteString("func _(ctx context.Context, dir string, cache *swapcache.Cache) (err error) {\n")
 	for _, snippet := range snippets {
 		b.WriteString("{\n" + regexp.MustCompile(`(?m)^\.\.\.$`).ReplaceAllString(snippet, ""))
 	}
-	return b.String() + "return nil\n" + strings.Repeat("}", len(snippets))
+	return b.String() + "return nil\n" + strings.Repeat("}", len(snippets)+1)
 }
 
 func TestEverySnippetCompiles(t *testing.T) {

@@ -124,7 +124,7 @@ func TestVersion1SharedFileOpensWhole(t *testing.T) {
 
 	r.open()
 	assert.Zero(t, r.audit())
-	assert.EqualValues(t, 42, storedCounter(t, r.store).Value())
+	assert.InDelta(t, 42, storedCounter(t, r.store).Value(), 0)
 	r.fill(cache, 60, 2000, 4000)
 	r.clock.Advance(time.Hour)
 	_, err = r.kinds[cache].Get(nil, testkit.Key(0))

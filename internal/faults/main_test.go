@@ -4,7 +4,6 @@ package faults
 
 import (
 	"flag"
-	"fmt"
 	"os"
 	"runtime"
 	"runtime/pprof"
@@ -54,7 +53,7 @@ func noLeaks(t *testing.T) {
 				return
 			} else if time.Now().After(deadline) {
 				_ = pprof.Lookup("goroutine").WriteTo(t.Output(), 1)
-				require.Fail(t, "a leak", fmt.Sprintf("from %+v to %+v", before, now))
+				require.Failf(t, "a leak", "from %+v to %+v", before, now)
 			}
 		}
 	})

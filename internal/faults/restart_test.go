@@ -73,7 +73,7 @@ func TestWhatDoesNotFitAfterARestart(t *testing.T) {
 		blocks, length := r.usage()
 		assert.LessOrEqual(t, max(blocks, length), r.opts.Disk)
 		assert.Greater(t, entries, int64(1700))
-		assert.EqualValues(t, 5000-entries, r.store.Stats().Start.Dropped)
+		assert.Equal(t, 5000-entries, r.store.Stats().Start.Dropped)
 		for i := 3500; i < 5000; i++ {
 			require.NoError(t, r.get(address{cache, i}))
 		}

@@ -81,7 +81,7 @@ func start(t *testing.T, opts kv.Options) *rig {
 func (r *rig) finish() {
 	if r.store != nil {
 		r.setHook(nil)
-		assert.NoError(r.t, r.store.Check())
+		assert.NoError(r.t, r.store.Check()) //nolint:testifylint // it must still be closed
 		r.kill()
 	}
 }

@@ -70,11 +70,24 @@ func (s *Server) update(key []byte, try func(work []byte, old item) (finished bo
 	defer s.workspace.give(work)
 	for finished := false; !finished && err == nil; {
 		var old item
-		if old, err = s.lookUp(work, key, true); err == nil {
+		if old, err = s.lookUpToWrite(work, key); err == nil {
 			finished, err = try(work, old)
 		}
 	}
 	return err
+}
+
+// lookUpToWrite makes a miss final. A reader's is not: the value may be on a disk that has stalled, or being loaded.
+func (s *Server) lookUpToWrite(work, key []byte) (item, error) {
+	for {
+		old, err := s.lookUp(work, key, true)
+		if err != nil || old.version != 0 {
+			return old, err
+		}
+		if absent, err := s.cache.CompareAndDelete(key, 0); absent || err != nil {
+			return old, err
+		}
+	}
 }
 
 // writeIf does add, replace and cas.
