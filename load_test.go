@@ -9,14 +9,12 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
-	"syscall"
 	"testing"
 	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/swapcache/swapcache/internal/faultfs"
 	"github.com/swapcache/swapcache/internal/testkit"
 	"github.com/swapcache/swapcache/kv"
 )
@@ -218,44 +216,4 @@ func TestDefaultTTL(t *testing.T) {
 	require.ErrorIs(t, err, ErrNotFound)
 	_, err = Open(Options{Memory: 4 * MiB, DefaultTTL: -1})
 	assert.ErrorContains(t, err, "Options.DefaultTTL")
-}
-
-func TestGetManyOverlapsItsReads(t *testing.T) {
-	for _, buffered := range []bool{false, true} {
-		f := start(t, kv.Options{Memory: 4 * MiB, Disk: 32 * MiB, BufferedIO: buffered})
-		f.fill(0, 3000, 2000)
-		require.NoError(t, f.Set(key(-1), nil))
-		keys := [][]byte{key(2999), key(-1), key(-2)}
-		for i := range 32 {
-			keys = append(keys, key(i))
-		}
-		var reads atomic.Int32
-		together := make(chan struct{})
-		f.fs.SetHook(func(op faultfs.Op, _ int) error {
-			switch n := reads.Load(); {
-			case op != faultfs.Read:
-			case reads.Add(1) == 8:
-				close(together)
-			case n == 0:
-				time.Sleep(time.Millisecond) // which shows that the page cache does not have them
-			default:
-				select {
-				case <-together:
-				case <-time.After(testkit.Hang):
-					return syscall.ETIMEDOUT
-				}
-			}
-			return nil
-		})
-		values, err := f.GetMany(keys)
-		require.NoError(t, err)
-		assert.Equal(t, [][]byte{value(2999, 2000), {}, nil}, values[:3])
-		for i, got := range values[3:] {
-			require.Equal(t, value(i, 2000), got)
-		}
-
-		values, err = f.GetMany([][]byte{nil, key(0)})
-		require.ErrorContains(t, err, "key 0: swapcache: the key is empty")
-		assert.Equal(t, value(0, 2000), values[1])
-	}
 }

@@ -67,7 +67,7 @@ func directGets(dir string) (float64, error) {
 	}
 	d := dataset{s, directKeys, 4000}
 	d.fill()
-	rate := d.mix(8, d.uniform(), 0)
+	rate := d.mixFor(5**duration, 8, d.uniform(), 0)
 	stats := s.Stats()
 	return rate * float64(stats.DiskHits) / float64(stats.DiskHits+stats.RAMHits), nil
 }
@@ -96,7 +96,7 @@ func barePreads(dir string) (float64, error) {
 		return 0, err
 	}
 	defer f.Close()
-	return timed(*duration, 8, dataset{keys: directKeys}.uniform(), func() func(_, i int) {
+	return timed(5**duration, 8, dataset{keys: directKeys}.uniform(), func() func(_, i int) {
 		buf := aligned(4 * kib)
 		return func(_, i int) {
 			_, err := f.ReadAt(buf, int64(i)*4*kib)

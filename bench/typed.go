@@ -71,7 +71,7 @@ func benchBatch(name, dir string) ([]figure, error) {
 	const batchLen = 32
 	d := dataset{s, 100_000, 4000}
 	d.fill()
-	rate := timed(2**duration, 1, d.uniform(), func() func(_, i int) {
+	rate := timed(5**duration, 1, d.uniform(), func() func(_, i int) {
 		keys, c := make([][]byte, batchLen), d.client()
 		return func(_, first int) {
 			for j := range keys {

@@ -1,11 +1,16 @@
 package kv
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/swapcache/swapcache/internal/vfs"
+	"github.com/swapcache/swapcache/swap"
 )
 
 const (
@@ -28,18 +33,25 @@ func (k *Kind) GetMany(keys [][]byte) ([][]byte, error) {
 			b.swapped = append(b.swapped, i)
 		}
 	}
-	overlapping := len(b.swapped) > 1 && k.swaps && k.store.disk.Direct()
+	direct := len(b.swapped) > 1 && k.swaps && k.store.disk.Direct()
 	k.store.gate.Leave(pass)
 
-	if overlapping {
-		b.overlap()
-	}
 	for i, rest := 0, b.swapped; i < len(keys); i++ {
 		if len(rest) > 0 && rest[0] == i {
 			rest = rest[1:]
 		} else {
 			b.get(i)
 		}
+	}
+	if direct {
+		for some := range slices.Chunk(b.swapped, 4*vfs.MaxTogether) { // a long call would hold up Close and repairs
+			_ = k.store.call(func() error { b.readTogether(some); return nil }) // Get will meet the error too
+		}
+		b.swapped = slices.DeleteFunc(b.swapped, func(i int) bool { return b.values[i] != nil })
+	}
+	overlapping := direct
+	if overlapping {
+		b.overlap()
 	}
 	for began := time.Now(); b.getSwapped(); {
 		if !overlapping && time.Since(began) > time.Duration(b.next.Load())*cachedRead {
@@ -71,6 +83,36 @@ func (b *batch) get(i int) {
 	}
 }
 
+// readTogether gets those of the keys that are plainly on disk, and leaves the rest to Get.
+func (b *batch) readTogether(some []int) {
+	k, s := b.kind, b.kind.store
+	type read struct {
+		index int
+		value []byte
+		stamp stamp
+	}
+	reads, tickets := make([]read, 0, len(some)), make([]swap.Ticket, 0, len(some))
+	for _, i := range some {
+		q := k.search(s.hash(b.keys[i]))
+		if e, ok := q.candidate(b.keys[i]); ok && e.OnDisk() && b.values[i] == nil {
+			reads, tickets = append(reads, read{index: i}), append(tickets, s.disk.Ticket(e.Loc()))
+		}
+		q.unlock()
+	}
+	s.disk.ReadTogether(k.owner, tickets, func(n int, head, body []byte) {
+		if r := &reads[n]; bytes.Equal(entry(head).key(), b.keys[r.index]) {
+			r.value, r.stamp = bytes.Clone(body), entry(head).stamp()
+		}
+	})
+	for n, r := range reads {
+		key := b.keys[r.index]
+		if q := k.search(s.hash(key)); r.value != nil && q.hit(tickets[n], key, r.value, r.stamp) {
+			b.values[r.index] = r.value
+			k.count(diskHits)
+		}
+	}
+}
+
 func (b *batch) getSwapped() bool {
 	n := int(b.next.Add(1))
 	if n <= len(b.swapped) {
@@ -79,6 +121,7 @@ func (b *batch) getSwapped() bool {
 	return n < len(b.swapped)
 }
 
+// overlap starts goroutines for the keys that are left.
 func (b *batch) overlap() {
 	for range min(len(b.swapped)-int(b.next.Load()), maxOverlap) - 1 {
 		b.helpers.Go(func() {

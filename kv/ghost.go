@@ -15,7 +15,7 @@ import (
 // in RAM: evicted on probation, or read from disk once. "Lately" is the last
 // Memory bytes' worth. Keys that land on one cell push each other out.
 type ghosts struct {
-	cells []atomic.Uint32
+	pairs []atomic.Uint32 // of cells
 	clock *ghostClock
 }
 
@@ -28,52 +28,47 @@ type ghostClock struct {
 
 // ghost is a cell.
 //
-//	bits 0-11   when it was noted, in ticks
-//	bits 12-31  part of the hash
-type ghost uint32
+//	bits 0-7   when it was noted, in ticks
+//	bits 8-15  part of the hash; never 0
+type ghost uint16
 
 const (
-	ghostTicks  = 1 << 12
-	ghostWindow = 32 // ticks
+	ghostTicks  = 1 << 8
+	ghostWindow = 16 // ticks
 )
 
 func newGhosts(storage *virtmem.Storage) (ghosts, error) {
 	size := storage.Info().Size
 	clock, errClock := virtmem.Reserve[ghostClock](storage, 1)
-	cells, errCells := virtmem.Reserve[atomic.Uint32](storage, int(size/512))
-	if err := errors.Join(errClock, errCells); err != nil {
+	pairs, errPairs := virtmem.Reserve[atomic.Uint32](storage, int(size/1024))
+	if err := errors.Join(errClock, errPairs); err != nil {
 		return ghosts{}, err
 	}
-	g := ghosts{cells: cells, clock: &clock[0]}
+	g := ghosts{pairs: pairs, clock: &clock[0]}
 	g.resize(size)
 	return g, nil
 }
 
 func (g *ghosts) resize(memory int64) { g.clock.tick.Store(uint64(memory / ghostWindow)) }
 
-func (g *ghosts) place(hash index.Hash, owner swap.Owner) (cell uint64, mark ghost) {
+// cell returns a key's pair, its shift within that, and what it would hold if the key were noted now.
+func (g *ghosts) cell(hash index.Hash, owner swap.Owner) (*atomic.Uint32, uint64, ghost) {
 	h := uint64(hash) + uint64(owner)*0x9e3779b97f4a7c15
-	cell, _ = bits.Mul64(h, uint64(len(g.cells)))
-	return cell, ghost(h|ghostTicks) &^ (ghostTicks - 1)
-}
-
-// cell returns a key's cell, and what it would hold if the key were noted now.
-func (g *ghosts) cell(hash index.Hash, owner swap.Owner) (*atomic.Uint32, ghost) {
-	i, mark := g.place(hash, owner)
-	return &g.cells[i], mark | ghost(g.clock.now.Load()%ghostTicks)
+	i, _ := bits.Mul64(h, uint64(2*len(g.pairs)))
+	return &g.pairs[i/2], i % 2 * 16, max(ghost(h)&^(ghostTicks-1), ghostTicks) | ghost(g.clock.now.Load()%ghostTicks)
 }
 
 func (g *ghosts) prefetch(hash index.Hash, owner swap.Owner) {
-	i, _ := g.place(hash, owner)
-	region.Prefetch(&g.cells[i])
+	pair, _, _ := g.cell(hash, owner)
+	region.Prefetch(pair)
 }
 
 func (g *ghosts) note(hash index.Hash, owner swap.Owner, size int) {
 	if now := uint32(g.clock.bytes.Add(uint64(size))/g.clock.tick.Load()) + 1; now != g.clock.now.Load() {
 		g.clock.now.Store(now)
 	}
-	cell, now := g.cell(hash, owner)
-	cell.Store(uint32(now))
+	pair, shift, now := g.cell(hash, owner)
+	region.Publish(pair, pair.Load()&^(0xffff<<shift)|uint32(now)<<shift) // a race only forgets a key
 }
 
 // any spares a store that has never been full the cache miss of looking.
@@ -83,7 +78,7 @@ func (g *ghosts) recall(hash index.Hash, owner swap.Owner) bool {
 	if !g.any() {
 		return false
 	}
-	cell, now := g.cell(hash, owner)
-	then := ghost(cell.Load())
+	pair, shift, now := g.cell(hash, owner)
+	then := ghost(pair.Load() >> shift)
 	return then/ghostTicks == now/ghostTicks && (now-then)%ghostTicks <= ghostWindow
 }

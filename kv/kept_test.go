@@ -126,7 +126,7 @@ func TestKeptEntriesSurviveAFailingDisk(t *testing.T) {
 	require.ErrorIs(t, k.Set([]byte("more"), make([]byte, 100*KiB)), syscall.ENOSPC, "the error names the cause")
 	require.NoError(t, holdsAll(k, 0, n, 4000))
 
-	// Compaction meets read errors: the records that it cannot copy stay where they are.
+	// Compaction can read only a little at a time, and then not at all: the records that it cannot copy stay where they are.
 	fs.SetHook(func(op faultfs.Op, size int) error {
 		if op == faultfs.Read && size > 16*KiB {
 			return syscall.EIO
@@ -136,11 +136,15 @@ func TestKeptEntriesSurviveAFailingDisk(t *testing.T) {
 	for i := 0; i < n; i += 2 {
 		require.NoError(t, k.Delete(testkit.Key(i)))
 	}
-	for i := 10000; i < 20000 && k.Set(testkit.Key(i), make([]byte, 4000)) == nil; i++ {
-		if i%2 == 0 && i > 11000 {
-			require.NoError(t, k.Delete(testkit.Key(i-1000)))
+	for from := 10000; from < 16000; from += 2000 {
+		setAll(t, k, from, from+2000, 4000, 0)
+		for i := from; i < from+2000; i += 2 {
+			require.NoError(t, k.Delete(testkit.Key(i)))
 		}
 	}
+	assert.Positive(t, s.Stats().Swap.BytesMoved)
+	fs.Fail(faultfs.Read, syscall.EIO)
+	fillUp(t, k, 20000, 4000, 0)
 	fs.SetHook(nil)
 	for i := 1; i < n; i += 2 {
 		require.NoError(t, holdsAll(k, i, i+1, 4000))

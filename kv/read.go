@@ -11,7 +11,7 @@ import (
 
 // read appends the key's value to dst, and says which tier it came from.
 func (q *search) read(dst, key []byte) ([]byte, stamp, counter) {
-	s, owner := q.kind.store, q.kind.owner
+	s := q.kind.store
 	for {
 		ref, ticket, where := q.pin(key)
 		switch where {
@@ -28,17 +28,25 @@ func (q *search) read(dst, key []byte) ([]byte, stamp, counter) {
 		if !ok {
 			continue
 		}
-		if q.expired(ticket, st.expiry) {
+		if !q.hit(ticket, key, out[len(dst):], st) {
 			return dst, stamp{}, misses
-		}
-		// One hit may be a scan. A second, soon after, earns a place in RAM.
-		if s.ghosts.recall(q.hash, owner) {
-			q.promote(ticket, key, out[len(dst):], st)
-		} else {
-			s.ghosts.note(q.hash, owner, ticket.Loc.MaxLen())
 		}
 		return out, st, diskHits
 	}
+}
+
+// hit follows up the read of the key's record, and reports whether it has yet to expire.
+func (q *search) hit(ticket swap.Ticket, key, value []byte, st stamp) bool {
+	if q.expired(ticket, st.expiry) {
+		return false
+	}
+	// One hit may be a scan. A second, soon after, earns a place in RAM.
+	if ghosts, owner := &q.kind.store.ghosts, q.kind.owner; ghosts.recall(q.hash, owner) {
+		q.promote(ticket, key, value, st)
+	} else {
+		ghosts.note(q.hash, owner, ticket.Loc.MaxLen())
+	}
+	return true
 }
 
 // pin returns ramHits and the key's block, which the caller must unpin; or diskHits and a

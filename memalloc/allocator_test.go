@@ -288,10 +288,11 @@ func TestChurnWithTheDefragmenterOnFreesTheSparseSuperblocks(t *testing.T) {
 	for _, on := range []bool{false, true} {
 		require.NoError(t, a.SetDefragment(on))
 		assert.Greater(t, used(a), int64(20*MiB))
-		for range 10 * len(blocks) {
-			i := rng.IntN(len(blocks))
-			require.NoError(t, a.Free(blocks[i]))
-			blocks[i] = must(a.Alloc(256))
+		for range 10 { // each block in turn, since one that chance passed over would hold its superblock
+			for _, i := range rng.Perm(len(blocks)) {
+				require.NoError(t, a.Free(blocks[i]))
+				blocks[i] = must(a.Alloc(256))
+			}
 		}
 	}
 	assert.Less(t, used(a), int64(len(blocks)*256*12/10))

@@ -165,6 +165,20 @@ func (f file) read(b []byte, pos position) error {
 	return nil
 }
 
+// readInPlace is read for a caller's own memory, which it does not make escape to the heap. It reports whether it worked.
+func (f file) readInPlace(b []byte, pos position) bool {
+	h, err := f.open()
+	if err != nil {
+		return false
+	}
+	defer h.done()
+	whole := vfs.ReadOnce(h.untimed, b, int64(pos)+headerSize)
+	if whole {
+		f.store.hdr.bytesRead.Add(int64(len(b)))
+	}
+	return whole
+}
+
 func (f file) punch(pos position, size int64) error {
 	h, err := f.open()
 	if errors.Is(err, errMissing) {

@@ -113,6 +113,7 @@ func (s *Store) reserve(storage *virtmem.Storage) error {
 	}
 	l := s.layout
 	s.geometry, s.capacity = geometry{l.shift}, s.capacityAt(l.shift)
+	s.unreadable = map[segmentID]time.Time{}
 	s.handles.byOwner = make([]atomic.Pointer[handle], l.owners)
 	var errs [6]error
 	s.segments, errs[0] = virtmem.Reserve[segment](storage, l.segments)

@@ -3,6 +3,7 @@ package swap
 import (
 	"cmp"
 	"errors"
+	"iter"
 
 	"github.com/cespare/xxhash/v2"
 
@@ -54,22 +55,33 @@ func (w *window) fill(off, limit int64) error {
 	align := s.alignment()
 	w.from = off &^ (align - 1)
 	w.to = min(region.RoundUp(limit, align), w.from+int64(len(w.buf)))
-	return w.read(w.buf[:w.to-w.from], w.from)
-}
-
-// read fills b from an offset.
-func (w *window) read(b []byte, skip int64) error {
-	s := w.file.store
-	for id := w.segment; len(b) > 0; id = segmentID(s.segments[id].next.Load()) {
-		if n := min(int64(len(b)), s.segmentSize()-skip); n > 0 {
-			if err := w.file.read(b[:n], s.start(id)+position(skip)); err != nil {
-				return err
-			}
-			b = b[n:]
+	for part := range w.parts(w.from, int(w.to-w.from)) {
+		if err := w.file.read(w.buf[part.from:part.to], part.pos); err != nil {
+			return err
 		}
-		skip = max(skip-s.segmentSize(), 0)
 	}
 	return nil
+}
+
+// part is the piece of a read that lies in one segment.
+type part struct {
+	pos      position
+	from, to int // within the read
+}
+
+func (w *window) parts(skip int64, size int) iter.Seq[part] {
+	return func(yield func(part) bool) {
+		s := w.file.store
+		for id, done := w.segment, 0; done < size; id = segmentID(s.segments[id].next.Load()) {
+			if n := int(min(int64(size-done), s.segmentSize()-skip)); n > 0 {
+				if !yield(part{s.start(id) + position(skip), done, done + n}) {
+					return
+				}
+				done += n
+			}
+			skip = max(skip-s.segmentSize(), 0)
+		}
+	}
 }
 
 // record returns the frame and head of the record at off, which ends by end, after checking
@@ -142,10 +154,12 @@ func (r *Reader) BodyLen() int { return int(r.frame.bodyLen) }
 func (r *Reader) ReadBody(dst []byte) error {
 	done := 0
 	if r.readsInPlace(len(dst)) {
-		if err := r.window.read(dst, r.body); err != nil {
-			return err
+		for part := range r.window.parts(r.body, len(dst)) {
+			if !r.window.file.readInPlace(dst[part.from:part.to], part.pos) {
+				break // and the buffer's way tells why
+			}
+			done = part.to
 		}
-		done = len(dst)
 	}
 	for end := r.body + int64(len(dst)); done < len(dst); {
 		b, err := r.window.at(r.body+int64(done), 1, end)

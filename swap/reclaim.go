@@ -3,7 +3,7 @@ package swap
 import (
 	"errors"
 	"math"
-	"slices"
+	"time"
 
 	"github.com/swapcache/swapcache/internal/clock"
 )
@@ -72,7 +72,10 @@ func (s *Store) makeRoom(owner Owner, size int64, need Need) error {
 		return ErrNoRoom
 	}
 	// Padding can eat what a compaction gains, so their number is bounded.
-	r := reclaim{Store: s, need: need, least: math.MaxInt64, compactions: 2 * int(s.opened()), lap: a.claimed}
+	r := reclaim{Store: s, need: need, least: math.MaxInt64, compactions: 2 * int(s.opened()), lap: a.claimed, since: time.Now().Add(-1)}
+	if need == Swapping { // which comes again soon, and would try them all each time
+		r.since = r.since.Add(-time.Second)
+	}
 	for progress := true; ; {
 		s.peers.Poll()
 		s.recount()
@@ -100,11 +103,11 @@ func (s *Store) makeRoom(owner Owner, size int64, need Need) error {
 type reclaim struct {
 	*Store
 	need        Need
-	compactions int   // segments that it may yet compact
-	lap         int64 // bytes of a small quota that it may yet compact
-	least       int64 // the least that has been claimed
-	idle        int   // steps since then
-	unreadable  []segmentID
+	compactions int       // segments that it may yet compact
+	lap         int64     // bytes of a small quota that it may yet compact
+	least       int64     // the least that has been claimed
+	idle        int       // steps since then
+	since       time.Time // segments that have been unreadable since then are not tried again
 }
 
 func (r *reclaim) segment(scope Owner) (bool, error) {
@@ -131,7 +134,7 @@ func (r *reclaim) segment(scope Owner) (bool, error) {
 	r.compactions--
 	err := r.compact(id)
 	if errors.Is(err, errUnreadable) {
-		r.unreadable, err = append(r.unreadable, id), nil
+		r.unreadable[id], err = time.Now(), nil
 	}
 	return true, err
 }
@@ -150,7 +153,7 @@ func (r *reclaim) emptiest(scope Owner, net bool) (best segmentID, ok bool) {
 		if g.leadEvicted {
 			dead -= int64(g.lead)*8 - g.cut
 		}
-		if live == 0 || dead <= most || !g.within(scope) || slices.Contains(r.unreadable, id) {
+		if live == 0 || dead <= most || !g.within(scope) || r.unreadable[id].After(r.since) {
 			continue
 		}
 		outside := s.outside(Loc(g.in.Load()), id) + s.outside(Loc(g.out.Load()), id)

@@ -5,7 +5,11 @@ import (
 	"iter"
 
 	"github.com/swapcache/swapcache/internal/clock"
+	"github.com/swapcache/swapcache/internal/region"
 )
+
+// maxBadPages is where a scan of kept records gives up. Some are sure to stay, so the segment will too.
+const maxBadPages = 4
 
 // scanned is a record that the Keeper holds, met in a scan.
 type scanned struct {
@@ -45,20 +49,27 @@ func (s *Store) held(id segmentID, until int64) iter.Seq[scanned] {
 func (s *Store) scan(id segmentID, off, until, end int64, yield func(scanned) bool) (int64, bool) {
 	g := &s.segments[id]
 	s.scanner = window{file: s.file(g.owner), buf: s.scanBuffer, segment: id}
-	ahead := min(end, until+page)
 	var r scanned
-	for off < until && off+frameSize <= end && g.hasRecords() {
+	// After an error it reads no further ahead than it must, so that a bad sector costs only its page.
+	for careful, badPages := int64(0), 0; off < until && off+frameSize <= end && g.hasRecords(); {
+		ahead := min(end, until+page)
+		if off < careful {
+			ahead = min(end, region.RoundUp(off+frameSize, page))
+		}
 		var err error
-		r.frame, r.head, err = s.scanner.record(off, end, ahead, g.generation())
-		if errors.Is(err, ErrChecksum) {
+		switch r.frame, r.head, err = s.scanner.record(off, end, ahead, g.generation()); {
+		case err == nil:
+		case errors.Is(err, ErrChecksum):
 			off += 8 // padding or damage: look for the next frame
 			continue
-		}
-		if errors.Is(err, ErrUnavailable) {
+		case errors.Is(err, ErrUnavailable), badPages == maxBadPages && s.accounts[g.owner].terms.Kept:
 			s.scanError = err
 			return off, false
-		} else if err != nil {
-			off, s.scanError = off&^(page-1)+page, err
+		case off < careful:
+			off, s.scanError, badPages = off&^(page-1)+page, err, badPages+1
+			continue
+		default:
+			careful = off + int64(len(s.scanBuffer))
 			continue
 		}
 		r.loc = makeLoc(s.start(id)+position(off), r.frame.footprint())

@@ -125,8 +125,9 @@ type Store struct {
 	scanBuffer []byte
 	rowBuffer  []byte
 	scanner    window
-	scanError  error // the last I/O error that a scan passed over
-	scanned    int64 // the offset at which the last one stopped
+	unreadable map[segmentID]time.Time // when compaction last failed to read each
+	scanError  error                   // the last I/O error that a scan passed over
+	scanned    int64                   // the offset at which the last one stopped
 	moves      []move
 	forecast   clock.Forecast
 	nextMend   clock.Time

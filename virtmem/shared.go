@@ -143,6 +143,7 @@ func (s *Storage) Join(repair func(), fill func() error) error {
 		}
 	}
 	s.joined = true
+	s.clock.Join()
 	s.hdr.ready.Store(true)
 	if err := s.file.Unlock(shm.Admin); err != nil {
 		return fmt.Errorf("virtmem: unlock %s: %w", s.Path(), err)

@@ -127,12 +127,14 @@ func (s *Storage) layOut(size int64) error {
 	return err
 }
 
-// superblockSize aims at 512 to 1,024 superblocks, so that the partly filled
+// superblockSize aims at 512 to 1,024 superblocks, and twice that from 256 MiB up, so that the partly filled
 // ones, of which each size class has some, stay a small share of the whole.
 func superblockSize(total int64, fine bool) Offset {
 	size := Offset(1) << (bits.Len64(uint64(total/512)) - 1)
 	if fine {
 		size = min(size, max(128<<10, size/128))
+	} else if size > 256<<10 {
+		size /= 2
 	}
 	size = min(max(size, 32<<10), 2<<20)
 	return size + max(size/64, region.PageSize)

@@ -55,6 +55,7 @@ func TestNewcomerSeesAJumpBackThatNobodyElseHas(t *testing.T) {
 	var shared State
 	source := &settable{wall: Time(100 * time.Hour)}
 	first := NewSteady(source, &shared)
+	first.Join()
 	before := first.Now()
 	source.wall -= Time(time.Hour)
 	source.monotonic += Lag

@@ -41,6 +41,7 @@ type Steady struct {
 
 	mu       sync.Mutex // guards the rest
 	shared   *State
+	joined   bool
 	lastSkew Time
 	gap      Time // wall less monotonic, since the last jump
 }
@@ -57,6 +58,14 @@ func NewSteady(source Source, shared *State) *Steady {
 	c.gap, _ = c.readGap()
 	c.Resume(Reading{Time: Time(shared.latest.Load()) - tolerance})
 	return c
+}
+
+// Join lets c note the time in the shared State, which an Open that is refused must leave as it was.
+func (c *Steady) Join() {
+	c.mu.Lock()
+	c.joined = true
+	c.mu.Unlock()
+	c.follow(0)
 }
 
 // Now is a Clock.
@@ -94,7 +103,9 @@ func (c *Steady) follow(least Time) {
 		}
 	}
 	c.base.Store(int64(c.gap + c.lastSkew))
-	c.shared.latest.Store(c.base.Load() + int64(monotonic))
+	if c.joined {
+		c.shared.latest.Store(c.base.Load() + int64(monotonic))
+	}
 	c.until.Store(int64(monotonic + Lag))
 }
 

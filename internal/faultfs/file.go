@@ -86,6 +86,11 @@ func (f *file) ReadCached(p []byte, off int64) bool {
 	return f.fs.loadHook() == nil && f.File.ReadCached(p, off)
 }
 
+// ReadTogether likewise.
+func (f *file) ReadTogether(reads []vfs.Read) bool {
+	return f.fs.loadHook() == nil && f.File.ReadTogether(reads)
+}
+
 func (f *file) Direct() (align int, err error) {
 	err = f.fs.do(Direct, 0, func(error) (err error) {
 		align, err = f.File.Direct()

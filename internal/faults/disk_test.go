@@ -226,8 +226,10 @@ func TestKeptKindReturnsErrorsAndLosesNothing(t *testing.T) {
 	r.flush()
 	r.kill()
 
+	var scanning atomic.Bool
 	r.hook = func(op faultfs.Op, size int) error {
-		if op == faultfs.Read && size > 4*KiB {
+		if op == faultfs.Read && (size > 4*KiB || scanning.Load()) {
+			scanning.Store(true)
 			return syscall.EIO
 		}
 		return nil

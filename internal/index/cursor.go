@@ -25,7 +25,7 @@ type Cursor struct {
 // Lock starts c before the first slot with hash h. The caller must Unlock it.
 // In a table that has been freed it finds none, and the tablet is Full.
 func (c *Cursor) Lock(t *Table, h Hash) {
-	t.Prefetch(h)
+	t.prefetch(h, 1)
 	var w tabletWord
 	if c.stripe, w = t.lock(h.prefix()); w != 0 {
 		c.start(t, t.tablet(w), h)

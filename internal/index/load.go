@@ -82,7 +82,7 @@ func (t *Table) Loader() Loader { return Loader{table: t} }
 
 // Prefetch starts loading the home bucket of h.
 func (l *Loader) Prefetch(h Hash) {
-	l.table.prefetchHome(l.table.tablet(l.table.lookup(h.prefix())), h)
+	l.table.prefetchHome(l.table.tablet(l.table.lookup(h.prefix())), h, 2)
 }
 
 // MayHave reports whether any slot has the top bits of h.

@@ -37,17 +37,20 @@ func (t *Table) Peek(h Hash) (Entry, Witness) {
 	}
 }
 
-// Prefetch starts loading the home bucket and the lock of h, which would otherwise miss the cache one after the other.
-func (t *Table) Prefetch(h Hash) {
+// Prefetch starts loading what the removal of a slot touches. In a well-filled tablet that is several buckets.
+func (t *Table) Prefetch(h Hash) { t.prefetch(h, 4) }
+
+// prefetch starts loading the lock of h and n buckets from its home, which would otherwise miss the cache one after the other.
+func (t *Table) prefetch(h Hash, n int) {
 	tab := t.tablet(t.lookup(h.prefix()))
 	region.Prefetch(t.stripe(tab.tabletWord, h.prefix()))
-	t.prefetchHome(tab, h)
+	t.prefetchHome(tab, h, n)
 }
 
-func (t *Table) prefetchHome(tab tablet, h Hash) {
+func (t *Table) prefetchHome(tab tablet, h Hash, n int) {
 	i := tab.home(h.prefix())
 	page := pageNumber(region.Peek((*uint32)(&tab.hdr.pages[i/bucketsPerPage%maxPages])))
-	t.mem.Prefetch(page.offset()+region.Offset(i%bucketsPerPage)*region.LineSize, 1)
+	t.mem.Prefetch(page.offset()+region.Offset(i%bucketsPerPage)*region.LineSize, n*region.LineSize)
 }
 
 // Unchanged reports whether the slots and blocks of a hash have stayed as they were since Peek.

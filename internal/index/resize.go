@@ -11,6 +11,7 @@ import (
 // Loads, in slots for each page of 320.
 const (
 	growLoad  = slotsPerPage * 87 / 100 // at which a tablet grows
+	tightLoad = slotsPerPage * 89 / 100 // at which it grows if that costs entries their place in RAM
 	fullLoad  = slotsPerPage * 92 / 100 // beyond which searches grow long
 	emptyLoad = slotsPerPage * 15 / 100 // under which it shrinks
 )
@@ -39,9 +40,15 @@ func (t *Table) plan(tab tablet) int {
 	if t.row.yields && pages >= smallPages && p.hdr.several.Load() {
 		left -= budget / 32
 	}
-	if left < budget/4 || !p.heap.Swaps() && p.storage.Free() < p.storage.Len()/4 { // without a disk, there are about to be no more keys
+	// Without a disk, there are about to be no more keys once the values have filled memory.
+	switch ramOnly, free, all := !p.heap.Swaps(), p.storage.Free(), p.storage.Len(); {
+	case ramOnly && free < all/12 && count < pages*tightLoad:
+		return pages
+	case ramOnly && free < all/12:
+		step = 1
+	case ramOnly && free < all/4, left < budget/4:
 		step = pages / 16
-	} else if left > budget*15/16 && pages < maxPages/2 {
+	case left > budget*15/16 && pages < maxPages/2:
 		step = pages
 	}
 	pages += max(min(max(step, 1), left), 0)

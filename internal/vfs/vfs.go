@@ -56,11 +56,22 @@ type File interface {
 	Size() (int64, error)
 	// ReadCached is ReadAt if the page cache has all of p, which it reports. It never waits for the device.
 	ReadCached(p []byte, off int64) bool
+	// ReadTogether has the device do up to MaxTogether direct reads at once, if it can, and reports whether all were whole.
+	ReadTogether(reads []Read) bool
 	// Sync makes what was written, through a Mapping too, survive a power cut.
 	Sync() error
 	// Map maps the start of the file. Touching a page that the file has lost is a fault.
 	Map(size int64) (Mapping, error)
 }
+
+// Read asks for To to be filled from Offset.
+type Read struct {
+	To     []byte
+	Offset int64
+}
+
+// MaxTogether is the most reads that ReadTogether takes.
+const MaxTogether = 32
 
 // Mapping is a file's pages. What is stored in them outlives the process.
 type Mapping interface {

@@ -14,6 +14,7 @@ func (f file) Buffered() error {
 }
 
 func (file) ReadCached([]byte, int64) bool { return false }
+func (file) ReadTogether([]Read) bool      { return false }
 
 func (f file) Allocate(off, size int64) error { return f.Truncate(off + size) }
 

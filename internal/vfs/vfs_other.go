@@ -15,3 +15,6 @@ func (System) Open(string) (File, error) { return nil, errors.ErrUnsupported }
 
 // Create implements FS.
 func (System) Create(string, fs.FileMode) (File, error) { return nil, errors.ErrUnsupported }
+
+// ReadOnce has no files to read here.
+func ReadOnce(File, []byte, int64) bool { return false }

@@ -137,3 +137,13 @@ func (f file) Size() (int64, error) {
 }
 
 func (f file) Close() error { return unix.Close(int(f)) }
+
+// ReadOnce reports whether f is one of System's, and one read filled p. A method of File would make p escape to the heap.
+func ReadOnce(f File, p []byte, off int64) bool {
+	fd, ok := f.(file)
+	if !ok {
+		return false
+	}
+	n, err := unix.Pread(int(fd), p, off)
+	return err == nil && n == len(p)
+}
