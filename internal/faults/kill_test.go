@@ -192,13 +192,32 @@ func afterKills(t *testing.T, dir string) (restored int64) {
 	v, err := openVictim(dir, b, victimDisk)
 	require.NoError(t, err)
 	restored = b.restored.Load()
+	assert.Positive(t, v.store.Stats().Start.Entries)
 	require.NoError(t, errors.Join(v.store.Close(), unmap()))
-	assert.Positive(t, restored)
 	return restored
 }
 
+// stockedDir gives the first victim something to lose, however soon it dies.
+func stockedDir(t *testing.T) string {
+	t.Helper()
+	dir := t.TempDir()
+	b, unmap, err := openBoard(dir)
+	require.NoError(t, err)
+	v, err := openVictim(dir, b, victimDisk)
+	require.NoError(t, err)
+	for i := range b.lines {
+		l, write := &b.lines[i], uint64(i)<<12|1
+		require.NoError(t, v.kinds[i%2].Set(testkit.Key(i), workload.Fill(make([]byte, sizeOf(write)), write)))
+		l.begun.Store(write)
+		l.returned.Store(write)
+		l.flushed.Store(write)
+	}
+	require.NoError(t, errors.Join(v.store.Close(), unmap()))
+	return dir
+}
+
 func TestRealKillsAtRandomMoments(t *testing.T) {
-	dir, rng, n := t.TempDir(), testkit.Rand(t), testkit.Steps(*kills)
+	dir, rng, n := stockedDir(t), testkit.Rand(t), testkit.Steps(*kills)
 	for i := range n {
 		child := testkit.Start(t, "victim", dir, rng.Int64(), victimDisk<<(rng.IntN(8)/7*8), "", 0)
 		child.Expect("opening")
@@ -216,7 +235,7 @@ func TestRealKillsAtRandomMoments(t *testing.T) {
 }
 
 func TestRealKillAtEachStepOfTheDisksWork(t *testing.T) {
-	dir, rng, n := t.TempDir(), testkit.Rand(t), 0
+	dir, rng, n := stockedDir(t), testkit.Rand(t), 0
 	for _, p := range crash.Points {
 		if !strings.HasPrefix(p.Name, "swap") && !strings.HasPrefix(p.Name, "restart") && p != crash.BlocksWritten && p != crash.EntryReplaced {
 			continue
