@@ -47,7 +47,7 @@ func TestServedWriteThatFindsNothingOnAStalledDiskLeavesNothing(t *testing.T) {
 	fs := &faultfs.FS{}
 	cache, ask := serve(t, kv.Options{Memory: 4 << 20, Dir: t.TempDir(), Disk: 256 << 20, BufferedIO: true, Scratch: true,
 		DiskTimeout: 200 * time.Millisecond, Seams: seam.Set{FS: fs}})
-	commands := []string{"delete %d", "touch %d -1", "incr %d 1", "replace %d 0 0 1\r\n2", "append %d 0 0 1\r\n2", "cas %d 0 0 1 1\r\n2"}
+	commands := []string{"delete %d", "touch %d -1", "gat -1 %d", "incr %d 1", "replace %d 0 0 1\r\n2", "append %d 0 0 1\r\n2", "cas %d 0 0 1 1\r\n2"}
 	for i := range commands {
 		require.Equal(t, "STORED", ask(fmt.Sprintf("set %d 0 0 1\r\n1", i)))
 	}
@@ -69,7 +69,7 @@ func TestServedWriteThatFindsNothingOnAStalledDiskLeavesNothing(t *testing.T) {
 	})
 	fillUntil(func() bool { return cache.Stats().Disk.Stalled })
 	for i, command := range commands {
-		require.Regexp(t, "^NOT_", ask(fmt.Sprintf(command, i)), command)
+		require.Regexp(t, "^(NOT_|END)", ask(fmt.Sprintf(command, i)), command)
 	}
 	hung.Store(false)
 	require.Eventually(t, func() bool { return !cache.Stats().Disk.Stalled }, time.Minute, time.Millisecond)

@@ -145,6 +145,7 @@ func (k *Kind) loadAndStore(ctx context.Context, key []byte, w *watch, load Load
 	if err := k.set(key, value, ttl, &c); err != nil || c.done {
 		return value, err
 	}
+	k.store.unwatch(*w)
 	if newer, err := k.lookAgain(key); err == nil {
 		return newer, nil
 	}

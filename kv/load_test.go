@@ -25,3 +25,16 @@ func TestFlightThatFindsAValueIsClosedToLaterCallers(t *testing.T) {
 	assert.Equal(t, "landed", string(value))
 	assert.False(t, w.unbroken())
 }
+
+func TestEndedWatchIsNotTakenForALaterOne(t *testing.T) {
+	s, err := Open(Options{Memory: 4 << 20})
+	require.NoError(t, err)
+	defer func() { assert.NoError(t, s.Close()) }()
+	first := s.watches.begin(1, 0)
+	for range 1 << 20 {
+		s.watches.written(1, 0)
+		if s.watches.begin(1, 0); first.unbroken() {
+			t.Fatal("the first watch is whole again")
+		}
+	}
+}

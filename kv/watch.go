@@ -15,17 +15,18 @@ import (
 // is absent again. A write ends the key's watches. So may other loads, if too many fall on one line.
 type watches struct {
 	used  *atomic.Bool // spares the writers of a store that has never had a load
+	begun *atomic.Uint64
 	lines []watchLine
 }
 
 // watchLine has a word for each watch, or 0.
 //
 //	bits 0-9    the kind
-//	bits 10-25  a random number
-//	bits 26-63  part of the hash
+//	bits 10-39  a serial number, which tells it from the key's later watches
+//	bits 40-63  part of the hash
 type watchLine [region.LineSize / 8]atomic.Uint64
 
-const watchHashShift = 26
+const watchHashShift = 40
 
 // watch is one load's.
 type watch struct {
@@ -38,11 +39,12 @@ func (w watch) end()           { w.cell.CompareAndSwap(w.word, 0) }
 
 func newWatches(storage *virtmem.Storage) (watches, error) {
 	used, errUsed := virtmem.Reserve[atomic.Bool](storage, 1)
+	begun, errBegun := virtmem.Reserve[atomic.Uint64](storage, 1)
 	lines, errLines := virtmem.Reserve[watchLine](storage, int(min(storage.Info().Size/512, 256<<10))/region.LineSize)
-	if err := errors.Join(errUsed, errLines); err != nil {
+	if err := errors.Join(errUsed, errBegun, errLines); err != nil {
 		return watches{}, err
 	}
-	return watches{&used[0], lines}, nil
+	return watches{&used[0], &begun[0], lines}, nil
 }
 
 func (t watches) line(hash index.Hash) *watchLine {
@@ -54,7 +56,8 @@ func (t watches) begin(hash index.Hash, owner swap.Owner) watch {
 		t.used.Store(true)
 	}
 	line := t.line(hash)
-	word := uint64(hash)<<watchHashShift | uint64(rand.N(1<<16-1)+1)<<ownerBits | uint64(owner)
+	serial := t.begun.Add(1)%(1<<(watchHashShift-ownerBits)-1) + 1
+	word := uint64(hash)<<watchHashShift | serial<<ownerBits | uint64(owner)
 	for i := range line {
 		if line[i].CompareAndSwap(0, word) {
 			return watch{&line[i], word}

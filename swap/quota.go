@@ -1,5 +1,10 @@
 package swap
 
+import (
+	"cmp"
+	"errors"
+)
+
 // piece reclaims a quota that is only a few segments, or less than one. Its
 // records are a queue: the oldest are copied to the end or evicted, and their place is cut off.
 func (r *reclaim) piece(owner Owner) (bool, error) {
@@ -13,7 +18,13 @@ func (r *reclaim) piece(owner Owner) (bool, error) {
 	dead := a.claimed - r.liveIn(func(g *segment) bool { return g.owner == owner })
 	if r.lap > 0 && dead >= 2*page && (dead >= a.claimed/8 || a.terms.Kept) {
 		size := g.size()
-		if err := r.copyOut(id, until); err != nil {
+		err := r.copyOut(id, until)
+		if errors.Is(err, errUnreadable) { // the bad page may hold nothing, which only emptying the whole segment shows
+			if err = cmp.Or(r.compact(id), err); g.live.Load() == 0 {
+				return true, nil
+			}
+		}
+		if err != nil {
 			return false, err
 		}
 		r.lap -= min(size, r.quotaStep(a.terms.Quota))

@@ -88,6 +88,9 @@ func (s *Store) scan(id segmentID, off, until, end int64, yield func(scanned) bo
 func (s *Store) copyBody(from *window, r scanned) error {
 	for off, end := r.body, r.body+int64(r.frame.bodyLen); off < end; {
 		b, err := from.at(off, 1, r.end)
+		if err != nil && r.end > end { // it may be only the read-ahead that failed
+			b, err = from.at(off, 1, end)
+		}
 		if err != nil {
 			return err
 		}

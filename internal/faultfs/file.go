@@ -39,6 +39,9 @@ func flip(p []byte) { p[rand.IntN(len(p))] ^= 1 << rand.IntN(8) }
 func (f *file) ReadAt(p []byte, off int64) (int, error) {
 	return vfs.Whole(func(p []byte, off int64) (n int, err error) {
 		err = f.fs.do(f.op(Read, ReadMeta), len(p), func(twist error) (err error) {
+			if f.coversBadSector(p, off) {
+				return syscall.EIO
+			}
 			if errors.Is(twist, ErrShort) {
 				p = half(p)
 			}
@@ -54,9 +57,17 @@ func (f *file) ReadAt(p []byte, off int64) (int, error) {
 	}, p, off, io.EOF)
 }
 
+func (f *file) coversBadSector(p []byte, off int64) bool {
+	bad := f.fs.BadSector.Load()
+	return bad != 0 && f.op(Read, ReadMeta) == Read && off <= bad && bad < off+int64(len(p))
+}
+
 func (f *file) WriteAt(p []byte, off int64) (int, error) {
 	return vfs.Whole(func(p []byte, off int64) (n int, err error) {
 		err = f.fs.do(f.op(Write, WriteMeta), len(p), func(twist error) (err error) {
+			if f.coversBadSector(p, off) {
+				f.fs.BadSector.Store(0)
+			}
 			n, err = f.write(p, off, twist)
 			return err
 		})
@@ -81,14 +92,16 @@ func (f *file) write(p []byte, off int64, twist error) (int, error) {
 	return n, err
 }
 
-// ReadCached finds nothing while there is a hook, which must see every read.
+func (fs *FS) healthy() bool { return fs.loadHook() == nil && fs.BadSector.Load() == 0 }
+
+// ReadCached finds nothing while there are faults, which every read must meet.
 func (f *file) ReadCached(p []byte, off int64) bool {
-	return f.fs.loadHook() == nil && f.File.ReadCached(p, off)
+	return f.fs.healthy() && f.File.ReadCached(p, off)
 }
 
 // ReadTogether likewise.
 func (f *file) ReadTogether(reads []vfs.Read) bool {
-	return f.fs.loadHook() == nil && f.File.ReadTogether(reads)
+	return f.fs.healthy() && f.File.ReadTogether(reads)
 }
 
 func (f *file) Direct() (align int, err error) {

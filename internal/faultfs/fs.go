@@ -52,6 +52,8 @@ var ErrKilled = errors.New("the process has been killed")
 // FS is the real file system with a Hook, except that it never really syncs. The zero value has no Hook.
 type FS struct {
 	hook atomic.Pointer[Hook]
+	// BadSector, unless 0, is an offset in the swap files that gives EIO when read, until it is written.
+	BadSector atomic.Int64
 
 	alive  sync.RWMutex // held by calls, so that none is half done at a Kill
 	killed bool

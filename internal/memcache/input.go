@@ -22,6 +22,9 @@ func (c *conn) unread() []byte { return c.in[c.r:c.w] }
 
 // await waits, for as long as it takes, for the start of a command.
 func (c *conn) await() error {
+	if closing := c.server.closing.Load(); closing != nil && time.Since(*closing) > lastCall {
+		return io.EOF
+	}
 	if c.inPace.reset(); c.r < c.w {
 		return nil
 	}
@@ -35,9 +38,6 @@ func (c *conn) await() error {
 		}
 		closing := c.server.closing.Load()
 		if closing != nil {
-			if time.Since(*closing) > lastCall {
-				return io.EOF
-			}
 			_ = c.SetReadDeadline(time.Now().Add(quietFor))
 		}
 		n, err := c.Read(c.in[c.w:])

@@ -127,3 +127,14 @@ func TestShutdownFinishesWhatWasSent(t *testing.T) {
 	_, err := stuck.replies.ReadByte()
 	assert.ErrorIs(t, err, io.EOF)
 }
+
+func TestShutdownCutsOffAClientThatIsNeverQuiet(t *testing.T) {
+	f := start(t, Options{})
+	conn := &script{input: []byte(wire("get a|get b|")), piece: 9}
+	c := f.newConn(conn)
+	require.NoError(t, c.next())
+	f.closing.Store(new(time.Now().Add(-2 * lastCall)))
+	defer f.closing.Store(nil)
+	c.serve()
+	assert.Equal(t, wire("END|"), string(conn.output))
+}

@@ -54,7 +54,7 @@ type request struct {
 	number  uint64 // the cas unique, or the delta
 	noreply bool
 
-	// A data block is announced even by a line that is refused, so that it is not run as commands.
+	// A data block is announced even by a line that is refused, if its length can be told, so that it is not run as commands.
 	hasData bool
 	dataLen int
 

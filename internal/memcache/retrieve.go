@@ -40,7 +40,12 @@ func (c *conn) queueItem(r *request, key []byte) (short int, err error) {
 	defer s.workspace.give(work)
 	touches, versioned := r.verb == gat || r.verb == gats, r.verb == gets || r.verb == gats
 	for {
-		it, err := s.lookUp(work, key, touches || versioned)
+		var it item
+		if touches {
+			it, err = s.lookUpToWrite(work, key)
+		} else {
+			it, err = s.lookUp(work, key, versioned)
+		}
 		if err != nil {
 			return 0, err
 		}
