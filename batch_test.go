@@ -130,7 +130,7 @@ func TestGetManyGivesNothingStaleUnderWritesAndCompaction(t *testing.T) {
 		})
 	}
 	rng := rand.New(rand.NewPCG(seed, 9))
-	for range testkit.Steps(3000) {
+	for n := 0; n < testkit.Steps(3000) || n < 30_000 && f.Stats().Swap.BytesMoved == 0; n++ {
 		write(rng.IntN(keys))
 	}
 	assert.Positive(t, f.Stats().Swap.BytesMoved)

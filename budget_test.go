@@ -21,8 +21,8 @@ func TestWriteBudgetDropsWhatWasNeverReadFirst(t *testing.T) {
 
 	for i := 4000; i < 14000; i++ {
 		if f.fill(i, i+1, size); i%10 == 0 {
-			f.held(i, i+1, size)
-			f.held(i, i+1, size)
+			_, _, err := f.GetVersion(nil, key(i)) // Get would not wait for the swapper's lock to note its read
+			require.NoError(t, err)
 		}
 	}
 	for i := 4000; i < 14000; i += 10 {

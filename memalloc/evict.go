@@ -75,7 +75,7 @@ func (e *Eviction) Decide(ref blockstack.Ref, heat Heat, owner swap.Owner, recor
 	}
 	stamp := h.blocks.Stamp(ref)
 	young := goal == freeMemory && e.sparesYoung() && h.young(stamp)
-	to, wasHot, keep := from, heat > 0, goal != freeMemory || young
+	to, heatBefore, keep := from, heat, goal != freeMemory || young
 	if goal == freeMemory && heat >= e.minHeat() {
 		to, keep, heat = Main, true, heat-1
 	}
@@ -91,14 +91,14 @@ func (e *Eviction) Decide(ref blockstack.Ref, heat Heat, owner swap.Owner, recor
 	}
 	switch {
 	case from == Kept, young: // earlier moves can use the spare superblocks up
-		return e.stay(from, heat)
+		return e.stay(from, heatBefore)
 	case h.opts.Swap == nil || !maySwap:
 		return Verdict{Fate: Evict, From: from}
 	case !h.blocks.Tagged(ref).Is(blockstack.Dirty):
 		h.hdr.clean.Add(1)
 		return Verdict{Fate: Clean, From: from}
 	}
-	if hot := from == Main || wasHot; e.thrift != swap.WriteAll && (!hot || e.thrift == swap.WriteNone) && !h.opts.Swap.Kept(owner) {
+	if hot := from == Main || heatBefore > 0; e.thrift != swap.WriteAll && (!hot || e.thrift == swap.WriteNone) && !h.opts.Swap.Kept(owner) {
 		return Verdict{Fate: Unwritten, From: from}
 	}
 	e.outgoing = append(e.outgoing, outgoing{ref, owner, record})

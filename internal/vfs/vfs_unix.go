@@ -10,6 +10,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/swapcache/swapcache/internal/build"
 )
 
 // LockDir implements FS.
@@ -141,9 +143,9 @@ func (f file) Close() error { return unix.Close(int(f)) }
 // ReadOnce reports whether f is one of System's, and one read filled p. A method of File would make p escape to the heap.
 func ReadOnce(f File, p []byte, off int64) bool {
 	fd, ok := f.(file)
-	if !ok {
-		return false
+	if !build.Race && ok { // with the race detector, so would Pread
+		n, err := unix.Pread(int(fd), p, off)
+		return err == nil && n == len(p)
 	}
-	n, err := unix.Pread(int(fd), p, off)
-	return err == nil && n == len(p)
+	return false
 }
