@@ -53,7 +53,7 @@ func (r row) panel(stores []string) string {
 		} else if !isPeer(store) {
 			class = ` class="variant"`
 		}
-		fmt.Fprintf(&b, `<text class="r" x="%d" y="%d">%s</text>`, nameWidth-4, y, html.EscapeString(store))
+		fmt.Fprintf(&b, `<text class="r" x="%d" y="%d">%s</text>`, nameWidth-4, y, html.EscapeString(strings.TrimPrefix(store, "swapcache, ")))
 		fmt.Fprintf(&b, `<rect%s x="%d" y="%d" width="%.1f" height="10"/>`, class, nameWidth, y-9, length)
 		fmt.Fprintf(&b, `<text x="%.0f" y="%d">%s</text>`+"\n", nameWidth+length+3, y, label)
 	}
