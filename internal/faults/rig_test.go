@@ -89,7 +89,7 @@ func (r *rig) finish() {
 // discard frees the disk and the memory of a rig that is one of many in its test.
 func (r *rig) discard() {
 	r.finish()
-	assert.NoError(r.t, os.RemoveAll(filepath.Dir(r.opts.Dir)))
+	require.NoError(r.t, os.RemoveAll(filepath.Dir(r.opts.Dir)))
 	r.model, r.disk, r.fs, r.kinds, r.hook = model{}, nil, nil, nil, nil
 	r.current.Store(nil)
 }
