@@ -172,16 +172,16 @@ func TestRandomSchedules(t *testing.T) {
 			runs, faults, served := 0, 0, int64(0)
 			for n := i; n < max(testkit.Steps(*schedules), len(configurations)); n += len(configurations) {
 				f, s := c.run(t, rand.New(rand.NewPCG(seed, uint64(n))))
+				assert.Positive(t, f, "schedule %d met no fault", n)
 				runs, faults, served = runs+1, faults+f, served+s
 			}
-			assert.Positive(t, faults)
 			outcome(t, "%d schedules, %d faults, %d entries back from restarts; no wrong answer", runs, faults, served)
 		})
 	}
 }
 
 // run returns the number of faults, and of the entries that restarts brought back.
-func (c configuration) run(t *testing.T, rng *rand.Rand) (faults int, restored int64) {
+func (c configuration) run(t *testing.T, rng *rand.Rand) (_ int, restored int64) {
 	t.Helper()
 	r := newRig(t, c.opts)
 	defer r.discard()
@@ -189,11 +189,13 @@ func (c configuration) run(t *testing.T, rng *rand.Rand) (faults int, restored i
 		r.opts.Shared = filepath.Join(filepath.Dir(r.opts.Dir), "shared")
 	}
 	var mu sync.Mutex
+	var overdue atomic.Bool
+	faults := 0
 	hookRNG, odds := rand.New(rand.NewPCG(rng.Uint64(), 0)), 40<<rng.IntN(5)
 	r.hook = func(op faultfs.Op, _ int) error {
 		mu.Lock()
 		defer mu.Unlock()
-		if hookRNG.IntN(odds) > 0 {
+		if hookRNG.IntN(odds) > 0 && !overdue.Swap(false) {
 			return nil
 		}
 		faults++
@@ -207,8 +209,18 @@ func (c configuration) run(t *testing.T, rng *rand.Rand) (faults int, restored i
 		}
 		return fault
 	}
-	for r.revive(); c.steps > 0; c.steps-- {
+	met := func() int {
+		mu.Lock()
+		defer mu.Unlock()
+		return faults
+	}
+	r.revive()
+	for n := range c.steps {
 		before := r.store
+		if n == c.steps/2 && met() == 0 { // long odds can spare a whole schedule, which would then show nothing
+			overdue.Store(true)
+			r.tryReopen()
+		}
 		c.step(r)
 		if r.revive(); r.store != before {
 			restored += r.store.Stats().Start.Entries
@@ -220,9 +232,7 @@ func (c configuration) run(t *testing.T, rng *rand.Rand) (faults int, restored i
 	if blocks, _ := r.usage(); blocks > r.opts.Disk {
 		require.Fail(t, fmt.Sprintf("the files take %d B of %d B", blocks, r.opts.Disk))
 	}
-	mu.Lock()
-	defer mu.Unlock()
-	return faults, restored
+	return met(), restored
 }
 
 func (c configuration) step(r *rig) {
