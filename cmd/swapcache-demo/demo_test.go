@@ -17,6 +17,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/swapcache/swapcache"
+	"github.com/swapcache/swapcache/internal/testkit"
 	"github.com/swapcache/swapcache/internal/workload"
 )
 
@@ -62,12 +63,16 @@ func TestWorkersShareTheCacheAndAreKilled(t *testing.T) {
 		assert.Contains(t, errs, "needs Linux")
 		return
 	}
-	s := runJSON(t, "", "-memory 8m -data 32m -processes 3 -kill -duration 3s")
-	assert.Equal(t, 3, s.Processes)
-	assert.Positive(t, s.Kills)
+	// Only a kill that lands inside a call needs a repair, and the few kills of one run can all miss.
+	var s summary
+	for deadline := time.Now().Add(testkit.Hang); s.Repairs == 0 && !t.Failed() && time.Now().Before(deadline); {
+		s = runJSON(t, "", "-memory 8m -data 32m -processes 3 -kill -duration 3s")
+		assert.Equal(t, 3, s.Processes)
+		assert.Positive(t, s.Kills)
+		assert.Greater(t, s.Verified, size(32<<20+s.Hits*4096), "the workers verify too")
+		assert.Zero(t, s.Misses)
+	}
 	assert.Positive(t, s.Repairs)
-	assert.Greater(t, s.Verified, size(32<<20+s.Hits*4096), "the workers verify too")
-	assert.Zero(t, s.Misses)
 }
 
 func TestBoardKnowsAStaleValue(t *testing.T) {
