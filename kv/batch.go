@@ -33,7 +33,7 @@ func (k *Kind) GetMany(keys [][]byte) ([][]byte, error) {
 			b.swapped = append(b.swapped, i)
 		}
 	}
-	direct := len(b.swapped) > 1 && k.swaps && k.store.disk.Direct()
+	overlapping := len(b.swapped) > 1 && k.swaps && k.store.disk.Direct()
 	k.store.gate.Leave(pass)
 
 	for i, rest := 0, b.swapped; i < len(keys); i++ {
@@ -43,14 +43,11 @@ func (k *Kind) GetMany(keys [][]byte) ([][]byte, error) {
 			b.get(i)
 		}
 	}
-	if direct {
+	if overlapping {
 		for some := range slices.Chunk(b.swapped, 4*vfs.MaxTogether) { // a long call would hold up Close and repairs
 			_ = k.store.call(func() error { b.readTogether(some); return nil }) // Get will meet the error too
 		}
 		b.swapped = slices.DeleteFunc(b.swapped, func(i int) bool { return b.values[i] != nil })
-	}
-	overlapping := direct
-	if overlapping {
 		b.overlap()
 	}
 	for began := time.Now(); b.getSwapped(); {

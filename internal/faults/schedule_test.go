@@ -169,7 +169,7 @@ func TestRandomSchedules(t *testing.T) {
 	for i, c := range configurations {
 		t.Run(c.name, func(t *testing.T) {
 			t.Parallel()
-			runs, faults, served := 0, 0, int64(0)
+			var runs, faults, served int64
 			for n := i; n < max(testkit.Steps(*schedules), len(configurations)); n += len(configurations) {
 				f, s := c.run(t, rand.New(rand.NewPCG(seed, uint64(n))))
 				assert.Positive(t, f, "schedule %d met no fault", n)
@@ -181,7 +181,7 @@ func TestRandomSchedules(t *testing.T) {
 }
 
 // run returns the number of faults, and of the entries that restarts brought back.
-func (c configuration) run(t *testing.T, rng *rand.Rand) (_ int, restored int64) {
+func (c configuration) run(t *testing.T, rng *rand.Rand) (met, restored int64) {
 	t.Helper()
 	r := newRig(t, c.opts)
 	defer r.discard()
@@ -190,7 +190,7 @@ func (c configuration) run(t *testing.T, rng *rand.Rand) (_ int, restored int64)
 	}
 	var mu sync.Mutex
 	var overdue atomic.Bool
-	faults := 0
+	var faults atomic.Int64
 	hookRNG, odds := rand.New(rand.NewPCG(rng.Uint64(), 0)), 40<<rng.IntN(5)
 	r.hook = func(op faultfs.Op, _ int) error {
 		mu.Lock()
@@ -198,7 +198,7 @@ func (c configuration) run(t *testing.T, rng *rand.Rand) (_ int, restored int64)
 		if hookRNG.IntN(odds) > 0 && !overdue.Swap(false) {
 			return nil
 		}
-		faults++
+		faults.Add(1)
 		choices := []error{syscall.EIO, syscall.ENOSPC, syscall.EMFILE, faultfs.ErrShort, faultfs.ErrTorn, faultfs.ErrKilled, faultfs.ErrFlipped, faultfs.ErrLost}
 		if op == faultfs.WriteMeta { // no store can tell if both copies of a header are said to be written, and are not
 			choices = choices[:len(choices)-1]
@@ -209,15 +209,10 @@ func (c configuration) run(t *testing.T, rng *rand.Rand) (_ int, restored int64)
 		}
 		return fault
 	}
-	met := func() int {
-		mu.Lock()
-		defer mu.Unlock()
-		return faults
-	}
 	r.revive()
 	for n := range c.steps {
 		before := r.store
-		if n == c.steps/2 && met() == 0 { // long odds can spare a whole schedule, which would then show nothing
+		if n == c.steps/2 && faults.Load() == 0 { // long odds can spare a whole schedule, which would then show nothing
 			overdue.Store(true)
 			r.tryReopen()
 		}
@@ -232,7 +227,7 @@ func (c configuration) run(t *testing.T, rng *rand.Rand) (_ int, restored int64)
 	if blocks, _ := r.usage(); blocks > r.opts.Disk {
 		require.Fail(t, fmt.Sprintf("the files take %d B of %d B", blocks, r.opts.Disk))
 	}
-	return met(), restored
+	return faults.Load(), restored
 }
 
 func (c configuration) step(r *rig) {
