@@ -90,7 +90,7 @@ var benchmarks = []benchmark{
 	{name: "replay", title: "Replay of allocations from 4 B to 4 MiB; make also zeroes", stores: []string{"swapcache", "make", "cgo"}, run: benchReplay},
 	{name: "fragmentation", title: "RSS ÷ live bytes, after freeing 90% and churning the rest ten times", stores: []string{"swapcache", "swapcache, no defragmenter"}, once: true, run: benchFragmentation},
 	{name: "column", title: "Sum of a swapped column of 1 GiB in 64 MiB of RAM, direct I/O", stores: []string{"swapcache", "pread"}, run: benchColumn},
-	{name: "soak", title: "A soak of kills and faults", stores: []string{"swapcache"}, once: true, run: benchSoak},
+	{name: "soak", title: "A soak of kills and faults, which one wrong answer would fail", stores: []string{"swapcache"}, once: true, run: benchSoak},
 }
 
 func main() {

@@ -5,10 +5,9 @@ import (
 	"os/exec"
 	"regexp"
 	"strconv"
-	"strings"
 )
 
-// benchSoak runs the random fault tests at length, and adds up their outcomes.
+// benchSoak runs the random fault tests at length, and adds up their outcomes. One wrong answer fails them, and so the run.
 func benchSoak(_, _ string) ([]figure, error) {
 	cmd := exec.Command("go", "test", "-count=1", "-timeout=0", "-v", "./internal/faults", "-run", "Random", "-kills", "1000", "-schedules", "10000")
 	cmd.Dir = ".."
@@ -28,6 +27,5 @@ func benchSoak(_, _ string) ([]figure, error) {
 		{"schedules of faults", total("schedules"), forInformation},
 		{"faults in those", total("faults"), forInformation},
 		{"entries that restarts brought back", total("entries back"), forInformation},
-		{"wrong answers", float64(strings.Count(string(out), "WRONG ANSWER")), forInformation},
 	}, nil
 }

@@ -38,7 +38,6 @@ var targets = map[string][]target{
 	},
 	"batch": {{of: ratioToPeer, want: higher, bound: 1.4}},
 	"typed": {{figures: "gets", of: ratioToPeer, want: higher, bound: 10}},
-	"soak":  {{figures: "wrong", want: lower, bound: 0}},
 	"memcached": {
 		{figures: "kept of a burst", want: higher, bound: 100},
 		{figures: "gets of 256 MiB", of: ratioToPeer, want: higher, bound: 0.9},
