@@ -16,7 +16,7 @@ func benchBatch(name, dir string) ([]figure, error) {
 		return nil, errNoDirectIO
 	}
 	const batchLen = 32
-	d := dataset{s, 100_000, 4000}
+	d := dataset{store: s, keys: 100_000, valueSize: 4000}
 	d.fill()
 	rate := timed(5**duration, 1, d.uniform(), func() func(_, i int) {
 		keys, c := make([][]byte, batchLen), d.client()

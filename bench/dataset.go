@@ -15,7 +15,8 @@ import (
 // dataset is keys 0 to keys-1 in a store. Each value is random bytes that start with its key's number.
 type dataset struct {
 	store           store
-	keys, valueSize int // valueSize may be mixedSizes
+	keys, valueSize int // valueSize may be mixedSizes or smallSizes
+	textKeyLen      int // the length of its keys, if they are text; 0 for the binary keys of workload.Key
 }
 
 // client is one goroutine's buffers.
@@ -27,14 +28,25 @@ type client struct {
 
 func (d dataset) client() *client {
 	c, largest := &client{dataset: d}, d.valueSize
-	if d.valueSize == mixedSizes {
-		c.sizes = productionSizes()
+	if table := sizeTables[d.valueSize]; table != nil {
+		c.sizes = table()
 		largest = int(slices.Max(c.sizes[:]))
 	}
 	// The spare capacity keeps the buffers of different goroutines off the same cache line (false sharing).
 	buffer := func(n int) []byte { return make([]byte, n, n+256) }
 	c.key, c.value, c.got = buffer(workload.KeyLen), workload.Fill(buffer(largest), 1), buffer(largest)
+	if d.textKeyLen > 0 {
+		c.key = fillKeyPrefix(buffer(d.textKeyLen))
+	}
 	return c
+}
+
+// keyOf returns key number i, which is valid until the next call.
+func (c *client) keyOf(i int) []byte {
+	if c.textKeyLen > 0 {
+		return textKey(c.key, i)
+	}
+	return workload.Key(c.key, i)
 }
 
 func (c *client) size(i int) int {
@@ -46,11 +58,11 @@ func (c *client) size(i int) int {
 
 func (c *client) set(i int) {
 	binary.LittleEndian.PutUint64(c.value, uint64(i))
-	c.store.set(workload.Key(c.key, i), c.value[:c.size(i)])
+	c.store.set(c.keyOf(i), c.value[:c.size(i)])
 }
 
 func (c *client) get(i int) bool {
-	got, ok := c.store.get(c.got[:0], workload.Key(c.key, i))
+	got, ok := c.store.get(c.got[:0], c.keyOf(i))
 	if ok && (len(got) != c.size(i) || binary.LittleEndian.Uint64(got) != uint64(i)) {
 		panic(fmt.Sprintf("key %d has the wrong value", i))
 	}
@@ -93,6 +105,19 @@ func (d dataset) held() int {
 		}
 	})
 	return hits.sum()
+}
+
+// readThrough gets each key, and sets it if it misses. It returns the requests per second, and the hit ratio.
+func (d dataset) readThrough(keys draw) (rate, hitPercent float64) {
+	var hits tally
+	rate = d.each(len(keys), func(c *client, i int) {
+		if key := int(keys[i]); c.get(key) {
+			hits.add(i)
+		} else {
+			c.set(key)
+		}
+	})
+	return rate, 100 * float64(hits.sum()) / float64(len(keys))
 }
 
 // tally is a counter for the two goroutines of dataset.each, which take the even and the odd

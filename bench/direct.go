@@ -4,20 +4,15 @@ import (
 	"slices"
 	"sync"
 	"time"
-
-	"github.com/swapcache/swapcache"
 )
 
 // swappedDataset fills a cache on the default options with a GiB of values, so that nearly all are on disk.
 func swappedDataset(dir string, valueSize int) (ours, dataset, error) {
-	s, err := openOurs(swapcache.Options{Memory: 64 * mib, Dir: dir, Disk: 4 * gib})
+	s, err := openDirect(dir, 64*mib, 4*gib)
 	if err != nil {
 		return s, dataset{}, err
 	}
-	if !s.Stats().Disk.DirectIO {
-		return s, dataset{}, errNoDirectIO
-	}
-	d := dataset{s, gib / readSize(valueSize), valueSize}
+	d := dataset{store: s, keys: gib / readSize(valueSize), valueSize: valueSize}
 	d.fill()
 	return s, d, nil
 }

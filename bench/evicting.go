@@ -12,18 +12,9 @@ func benchEvicting(name, _ string) ([]figure, error) {
 	if err != nil {
 		return nil, err
 	}
-	d := dataset{s, 8 * fit, size}
+	d := dataset{store: s, keys: 8 * fit, valueSize: size}
 	readThrough := func(keys draw) (rate, hitPercent float64) {
-		keys = keys[:min(len(keys), 1<<20)]
-		var hits tally
-		rate = d.each(len(keys), func(c *client, i int) {
-			if key := int(keys[i]); c.get(key) {
-				hits.add(i)
-			} else {
-				c.set(key)
-			}
-		})
-		return rate, 100 * float64(hits.sum()) / float64(len(keys))
+		return d.readThrough(keys[:min(len(keys), 1<<20)])
 	}
 	// The first half of the sequence is the warm-up. It asks for about twice the keys that fit, so the cache ends up full.
 	readThrough(d.zipf().part(0, 2))

@@ -19,7 +19,7 @@ func benchFlushed(name, dir string) ([]figure, error) {
 	if err != nil {
 		return nil, err
 	}
-	d := dataset{s, 100_000, 256}
+	d := dataset{store: s, keys: 100_000, valueSize: 256}
 	d.fill()
 	var figures []figure
 	for _, goroutines := range []int{1, 8} {

@@ -8,7 +8,7 @@ import (
 
 // filled sets the keys in s, and makes sure that it has dropped none.
 func filled(s store, keys, valueSize int) dataset {
-	d := dataset{s, keys, valueSize}
+	d := dataset{store: s, keys: keys, valueSize: valueSize}
 	d.fill()
 	d.setMissing()
 	return d
@@ -44,7 +44,7 @@ func benchTieredSizes(name, dir string) ([]figure, error) {
 	if err != nil {
 		return nil, err
 	}
-	d := dataset{s, min(300_000, 256*mib/size), size}
+	d := dataset{store: s, keys: min(300_000, 256*mib/size), valueSize: size}
 	return []figure{
 		{"new keys, " + *shape + " (k/s)", d.fill() / 1e3, higher},
 		{"gets, " + *shape + " (k/s)", d.briefMix(8, d.zipf(), 0) / 1e3, higher},

@@ -11,23 +11,23 @@ type draw []uint32
 
 type drawShape struct {
 	keys int
-	zipf bool
+	skew float64 // the exponent of Zipf's law; 0 for uniform keys
 }
 
 // draws keeps the sequences that this process has made, so that later phases reuse them.
 // Making one takes about as long as running a phase.
 var draws = map[drawShape]draw{}
 
-func (d dataset) uniform() draw { return drawShape{d.keys, false}.draw() }
-func (d dataset) zipf() draw    { return drawShape{d.keys, true}.draw() }
+func (d dataset) uniform() draw { return drawShape{d.keys, 0}.draw() }
+func (d dataset) zipf() draw    { return drawShape{d.keys, 0.99}.draw() }
 
 func (s drawShape) draw() draw {
 	if draws[s] != nil {
 		return draws[s]
 	}
 	pick := func(rng *rand.Rand) int { return rng.IntN(s.keys) }
-	if s.zipf {
-		pick = workload.NewZipf(s.keys, 0.99).Draw
+	if s.skew != 0 {
+		pick = workload.NewZipf(s.keys, s.skew).Draw
 	}
 	// A phase repeats the sequence when it reaches the end. The sequence is long, so that
 	// the processor's caches hold nothing useful from the last time through.
@@ -43,4 +43,16 @@ func (s drawShape) draw() draw {
 func (d draw) part(g, goroutines int) draw {
 	n := len(d) / goroutines
 	return d[g*n : (g+1)*n]
+}
+
+// distinct returns the number of different keys in the sequence, all of which must be below limit.
+func (d draw) distinct(limit int) (n int) {
+	seen := make([]bool, limit)
+	for _, key := range d {
+		if !seen[key] {
+			seen[key] = true
+			n++
+		}
+	}
+	return n
 }

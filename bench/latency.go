@@ -36,7 +36,7 @@ func benchLatency(name, dir string) ([]figure, error) {
 	if err != nil {
 		return nil, err
 	}
-	hot := dataset{s, hotKeys, 256}
+	hot := dataset{store: s, keys: hotKeys, valueSize: 256}
 	hot.fill()
 
 	var stop atomic.Bool
@@ -47,7 +47,7 @@ func benchLatency(name, dir string) ([]figure, error) {
 	}
 	defer stopWriter()
 	writer.Go(func() {
-		c, rng := dataset{s, end, coldSize}.client(), rand.New(rand.NewPCG(1, 1))
+		c, rng := dataset{store: s, keys: end, valueSize: coldSize}.client(), rand.New(rand.NewPCG(1, 1))
 		for !stop.Load() {
 			c.set(hotKeys + rng.IntN(end-hotKeys))
 		}

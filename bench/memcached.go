@@ -26,7 +26,7 @@ const (
 func benchMemcached(name, dir string) ([]figure, error) {
 	var kept, sets, fromDisk, fromRAM float64
 	err := withServer(name, dir, func(s store) error {
-		burst := dataset{s, gib / servedValue, servedValue}
+		burst := dataset{store: s, keys: gib / servedValue, valueSize: servedValue}
 		sets = burst.fill()
 		kept = 100 * float64(burst.held()) / float64(burst.keys)
 		return nil
@@ -35,7 +35,7 @@ func benchMemcached(name, dir string) ([]figure, error) {
 		return nil, err
 	}
 	err = withServer(name, dir, func(s store) error {
-		small, large := dataset{s, 16 * mib / servedValue, servedValue}, dataset{s, 256 * mib / servedValue, servedValue}
+		small, large := dataset{store: s, keys: 16 * mib / servedValue, valueSize: servedValue}, dataset{store: s, keys: 256 * mib / servedValue, valueSize: servedValue}
 		if err := fillWhole(small); err != nil {
 			return err
 		}

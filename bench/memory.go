@@ -18,7 +18,7 @@ func benchDensity(name, _ string) ([]figure, error) {
 	if err != nil {
 		return nil, err
 	}
-	d := dataset{s, 8_000_000, valueSize}
+	d := dataset{store: s, keys: 8_000_000, valueSize: valueSize}
 	rate := d.fill()
 	held := float64(d.held())
 	debug.FreeOSMemory() // so that garbage does not count against the peers
@@ -41,7 +41,7 @@ func benchCapacity(_, dir string) ([]figure, error) {
 	if err != nil {
 		return nil, err
 	}
-	d := dataset{s, 2_400_000, 100}
+	d := dataset{store: s, keys: 2_400_000, valueSize: 100}
 	d.fill()
 	lost := d.keys - d.held()
 	perEntry := float64(s.Stats().Memory.Index) / float64(d.keys)

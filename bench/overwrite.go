@@ -12,7 +12,7 @@ const livePercent = 70
 
 // fillDisk sets new keys, from number first on, until the disk is livePercent live. It returns the number after the last.
 func fillDisk(s ours, first, valueSize int) (end int, err error) {
-	c := dataset{s, 0, valueSize}.client()
+	c := dataset{store: s, keys: 0, valueSize: valueSize}.client()
 	for end = first; ; {
 		for range max(1, mib/valueSize) {
 			c.set(end)
@@ -32,7 +32,7 @@ func benchOverwrite(_, dir string) (figures []figure, err error) {
 	if err != nil {
 		return nil, err
 	}
-	d := dataset{s, 0, valueSizes[*shape]}
+	d := dataset{store: s, keys: 0, valueSize: valueSizes[*shape]}
 	if d.keys, err = fillDisk(s, 0, d.valueSize); err != nil {
 		return nil, err
 	}

@@ -35,7 +35,7 @@ func benchRestart(name, dir string) ([]figure, error) {
 	if err != nil {
 		return nil, err
 	}
-	write := float64(sh.keys) / dataset{s, sh.keys, sh.size}.fill()
+	write := float64(sh.keys) / dataset{store: s, keys: sh.keys, valueSize: sh.size}.fill()
 	start := time.Now()
 	if err := s.Close(); err != nil {
 		return nil, err

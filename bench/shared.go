@@ -43,7 +43,7 @@ func benchShared(name, dir string) ([]figure, error) {
 	if err != nil {
 		return nil, err
 	}
-	d := dataset{s, sharedKeys, sharedValueSize}
+	d := dataset{store: s, keys: sharedKeys, valueSize: sharedValueSize}
 	d.fill()
 	if name != "redis" {
 		d.warmUp()
@@ -96,7 +96,7 @@ func readAsMember(opts swapcache.Options, member string) ([]figure, error) {
 			time.Sleep(100 * time.Microsecond)
 		}
 	}
-	d := dataset{s, sharedKeys, sharedValueSize}
+	d := dataset{store: s, keys: sharedKeys, valueSize: sharedValueSize}
 	// Read every key once to fault the pages into this process. The other stores did that while filling.
 	d.held()
 	return sharedFigures(d, 1), nil

@@ -16,8 +16,11 @@ import (
 const (
 	productionMix = "production mix" // the shape whose sizes of value come from histogramFile
 	mixedSizes    = -1               // stands for those sizes in dataset.valueSize
+	smallSizes    = -2               // stands for sizes spread evenly from smallestSize to largestSmallSize
 	histogramFile = "meta-kvcache-sizes.csv.gz"
 )
+
+const smallestSize, largestSmallSize = 64, 448
 
 // valueSizes gives the size of value that each shape stands for.
 var valueSizes = map[string]int{"32 B": 32, "256 B": 256, "4 KiB": 4 * kib, "64 KiB": 64 * kib, "1 MiB": mib, productionMix: mixedSizes}
@@ -27,6 +30,23 @@ var valueSizes = map[string]int{"32 B": 32, "256 B": 256, "4 KiB": 4 * kib, "64 
 type sizeTable [1 << 14]int32
 
 func (t *sizeTable) of(key int) int { return int(t[uint(key)%uint(len(t))]) }
+
+// shuffle returns t, with its sizes in a random order that is the same in every process.
+func (t *sizeTable) shuffle() *sizeTable {
+	rand.New(rand.NewPCG(1, 1)).Shuffle(len(t), func(i, j int) { t[i], t[j] = t[j], t[i] })
+	return t
+}
+
+// sizeTables gives the table for each dataset.valueSize that stands for several sizes.
+var sizeTables = map[int]func() *sizeTable{mixedSizes: productionSizes, smallSizes: evenSmallSizes}
+
+var evenSmallSizes = sync.OnceValue(func() *sizeTable {
+	t := new(sizeTable)
+	for i := range t {
+		t[i] = int32(smallestSize + i*(largestSmallSize-smallestSize+1)/len(t))
+	}
+	return t.shuffle()
+})
 
 var productionSizes = sync.OnceValue(func() *sizeTable {
 	f, err := os.Open(filepath.Join(*traces, histogramFile))
@@ -68,6 +88,5 @@ func readSizes(r io.Reader) (*sizeTable, error) {
 		}
 		t[i] = int32(sizes[row])
 	}
-	rand.New(rand.NewPCG(1, 1)).Shuffle(len(t), func(i, j int) { t[i], t[j] = t[j], t[i] })
-	return t, nil
+	return t.shuffle(), nil
 }

@@ -14,7 +14,7 @@ func benchRAM(name, _ string) ([]figure, error) {
 	if err != nil {
 		return nil, err
 	}
-	d := dataset{s, keys, 256}
+	d := dataset{store: s, keys: keys, valueSize: 256}
 	fill := d.fill()
 	d.warmUp()
 	return []figure{
@@ -33,7 +33,7 @@ func benchTiered(name, dir string) ([]figure, error) {
 	if err != nil {
 		return nil, err
 	}
-	d := dataset{s, gib / (4 * kib), 4 * kib}
+	d := dataset{store: s, keys: gib / (4 * kib), valueSize: 4 * kib}
 	length := *duration
 	if name == defaultOptions {
 		// With direct I/O the hot keys take longer to come into RAM, so the warm-up and the phase

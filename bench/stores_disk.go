@@ -17,11 +17,7 @@ import (
 func openTiered(name, dir string, memory int64) (store, error) {
 	switch name {
 	case defaultOptions:
-		s, err := openOurs(swapcache.Options{Memory: memory, Dir: dir, Disk: 4 * gib})
-		if err == nil && !s.Stats().Disk.DirectIO {
-			return nil, errNoDirectIO
-		}
-		return s, err
+		return openDirect(dir, memory, 4*gib)
 	case buffered:
 		return openOurs(swapcache.Options{Memory: memory, Dir: dir, Disk: 4 * gib, BufferedIO: true})
 	case "badger":
@@ -43,6 +39,15 @@ func openTiered(name, dir string, memory int64) (store, error) {
 		return pebbleStore{db}, err
 	}
 	return nil, fmt.Errorf("no store is called %q", name)
+}
+
+// openDirect opens swapcache on the default options, and fails if it did not get direct I/O.
+func openDirect(dir string, memory, disk int64) (ours, error) {
+	s, err := openOurs(swapcache.Options{Memory: memory, Dir: dir, Disk: disk})
+	if err == nil && !s.Stats().Disk.DirectIO {
+		return s, errNoDirectIO
+	}
+	return s, err
 }
 
 type badgerStore struct{ *badger.DB }
