@@ -81,6 +81,7 @@ var benchmarks = []benchmark{
 	{name: "direct", title: "Uniform gets of swapped 4,000 B values, direct I/O, 8 goroutines", stores: []string{"swapcache", "pread"}, run: benchDirect},
 	{name: "direct-large", title: "Uniform gets of swapped 1 MiB values, direct I/O, 4 goroutines", stores: []string{"swapcache", "pread"}, run: benchDirectLarge},
 	{name: "crowd", title: "Uniform gets of swapped 4,000 B values, direct I/O, 5,000 goroutines", stores: []string{"swapcache"}, run: benchCrowd},
+	{name: "workloads", title: "Production-like workloads on twice the data that fits: 64 MiB of RAM, 512 MiB of disk, direct I/O, 16 goroutines", stores: []string{"swapcache"}, shapes: []string{"cluster 4", "cluster 13", "cluster 14", "cluster 37"}, run: benchWorkloads},
 	{name: "batch", title: "A batch of 32 swapped keys, direct I/O, 1 goroutine", stores: []string{"swapcache", "one by one"}, run: benchBatch},
 	{name: "typed", title: "Hot reads of a struct of 1 KiB in JSON, 2 goroutines", stores: []string{"swapcache", "decoding"}, run: benchTyped},
 	{name: "capacity", title: "64 MiB of RAM, 100 B values, disk to spare", stores: []string{buffered}, once: true, run: benchCapacity},
