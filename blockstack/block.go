@@ -2,6 +2,7 @@ package blockstack
 
 import (
 	"iter"
+	"math"
 	"sync/atomic"
 
 	"github.com/swapcache/swapcache/internal/base/build"
@@ -18,11 +19,26 @@ type block struct {
 	index uint32
 }
 
-func (t *Table) find(r Ref) block {
+// Superblock returns the superblock whose Stack a block belongs to: the first of its run.
+func (t *Table) Superblock(r Ref) virtmem.Superblock {
 	sb := t.storage.Find(r.Offset())
+	if behind := t.Stack(sb).behind.Load(); behind != 0 {
+		return sb - virtmem.Superblock(behind)
+	}
+	return sb
+}
+
+func (t *Table) find(r Ref) block {
+	sb := t.Superblock(r)
 	s := t.Stack(sb)
-	i := uint32(uint64(r.Offset()-t.storage.Start(sb)) / s.blockSize.Load())
+	i := s.indexAt(r.Offset() - t.storage.Start(sb))
 	return block{stack: s, word: t.word(s.states.Load(), i), sb: sb, index: i}
+}
+
+// indexAt returns the number of the block at an offset in s's run. A division of 32 bits is the faster, and is enough
+// unless the block is so large that it is the only one.
+func (s *Stack) indexAt(within virtmem.Offset) uint32 {
+	return uint32(within) / uint32(min(s.blockSize.Load(), math.MaxUint32))
 }
 
 func (b block) load() state { return state(atomic.LoadUint32(b.word)) }
@@ -33,17 +49,17 @@ func (b block) swap(old, now state) bool {
 
 // Valid reports whether r is the start of a block. The other methods take that for granted.
 func (t *Table) Valid(r Ref) bool {
-	sb := t.storage.Find(r.Offset())
-	if int(sb) >= len(t.stacks) {
+	if int(t.storage.Find(r.Offset())) >= len(t.stacks) {
 		return false
 	}
+	sb := t.Superblock(r)
 	s, within := t.Stack(sb), int(r.Offset()-t.storage.Start(sb))
 	return s.Blocks() > 0 && within%s.BlockSize() == 0 && within/s.BlockSize() < s.Blocks()
 }
 
 // Bytes returns the whole of a block.
 func (t *Table) Bytes(r Ref) []byte {
-	return t.mem.Bytes(r.Offset(), t.Stack(t.storage.Find(r.Offset())).BlockSize())
+	return t.mem.Bytes(r.Offset(), t.Stack(t.Superblock(r)).BlockSize())
 }
 
 // Tagged returns r with its present tags.
@@ -58,6 +74,12 @@ func (t *Table) Pins(r Ref) int {
 		return int(st.pins())
 	}
 	return 0
+}
+
+// Inspect returns what Tagged, Pins and Stamp would for a block that is active or pinned, for the price of one.
+func (t *Table) Inspect(r Ref) (tagged Ref, pins int, stamp Stamp) {
+	st := t.find(r).load()
+	return r&^tagBits | st.tags(), int(st.pins()), st.stamp()
 }
 
 // Prefetch starts loading a block's state.

@@ -1,5 +1,5 @@
 // Package blockstack is a layer of the cache's engine; applications want package swapcache or kv.
-// It cuts a superblock into equal blocks, and keeps a state for each and a stack of the free ones.
+// It cuts a superblock, or a run of them, into equal blocks, and keeps a state for each and a stack of the free ones.
 //
 // The stack is a Treiber stack: a lock-free linked list whose top is changed by compare-and-swap.
 // The top carries a count of its changes, which guards against the ABA problem.

@@ -23,7 +23,8 @@ type Stack struct {
 	label     atomic.Uint32
 	blocks    atomic.Uint32 // zero while not in use
 	runLen    atomic.Uint32
-	_         [region.LineSize - 36]byte
+	behind    atomic.Uint32 // in a run of several blocks, how far it is from the run's first superblock
+	_         [region.LineSize - 40]byte
 }
 
 // Table holds the Stack of every superblock in a Storage. It is safe for concurrent use.
@@ -52,8 +53,7 @@ func LargestBlock(space, n int) int { return (space/n - stateSize) &^ tagBits }
 func (t *Table) Stack(sb virtmem.Superblock) *Stack { return &t.stacks[sb] }
 
 // Format cuts a run that the caller has taken into free blocks, and leaves it
-// sealed. The block size is a multiple of 8. A run longer than one superblock
-// must have one block only, so that each block starts in the first.
+// sealed. The block size is a multiple of 8.
 func (t *Table) Format(run virtmem.Run, blockSize int, label Label) {
 	s := t.Stack(run.First)
 	blocks := Fit(int(run.Len)*t.storage.SuperblockSize(), blockSize)
@@ -63,6 +63,10 @@ func (t *Table) Format(run virtmem.Run, blockSize int, label Label) {
 	s.blockSize.Store(uint64(blockSize))
 	s.label.Store(uint32(label))
 	s.runLen.Store(run.Len)
+	s.behind.Store(0)
+	for sb := run.First + 1; sb < run.End() && blocks > 1; sb++ {
+		t.Stack(sb).behind.Store(uint32(sb - run.First))
+	}
 	s.blocks.Store(uint32(blocks))
 	s.top.Store(uint64(s.load().with(0, uint32(blocks))))
 }

@@ -51,12 +51,12 @@ func (o blockOwner) Evacuate(ref blockstack.Ref, eviction *memalloc.Eviction) {
 	if dropped {
 		return
 	}
-	record := swap.Record{Data: e[:e.len()], HeadLen: e.headLen(), Expiry: e.expiry()}
+	record := swap.Record{Data: e[:e.len()], HeadLen: e.headLen(), Expiry: e.expiry(), Hash: uint64(hash)}
 	record.Hot = k.swaps && o.ghosts.has(diskTier, hash, k.owner) // the disk evicted it too soon last time
 	v := eviction.Decide(ref, c.Place().Heat(), k.owner, record, k.swaps)
 	switch v.Fate {
 	case memalloc.Stay:
-		c.Set(c.Place().WithHeat(v.Heat))
+		c.SetHeat(v.Heat)
 	case memalloc.Move:
 		c.Set(o.placeOf(v.To).WithHeat(v.Heat))
 		o.heap.Free(ref)

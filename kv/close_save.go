@@ -117,10 +117,13 @@ func (s *Store) countUnsaved(kinds []*Kind) (n int64) {
 func (s *Store) savedIndexes(kinds []*Kind) (indexes []swap.Index) {
 	for _, k := range kinds {
 		indexes = append(indexes, swap.Index{
-			Owner: k.owner, Len: k.index.Len() - s.countUnsaved([]*Kind{k}),
+			Owner: k.owner, HashBits: uint16(k.index.Width()), Len: k.index.Len() - s.countUnsaved([]*Kind{k}),
 			Records: func(yield func(uint64, swap.Loc) bool) {
 				k.index.Slots(func(hash index.Hash, place index.Place) bool {
 					loc, ok := s.recordOf(place)
+					if ok && !place.OnDisk() { // the index keeps less of its hash while an entry is in RAM
+						hash = s.hash(s.entryAt(place.Ref()).key())
+					}
 					return !ok || yield(uint64(hash), loc)
 				})
 			},

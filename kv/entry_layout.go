@@ -104,13 +104,21 @@ type hint index.Hint
 // longValue stands for any length that does not fit in a hint. Such a value is read under a pin.
 const longValue = 1<<15 - 1
 
+func hintFor(valueLen int, expires bool) index.Hint {
+	h := index.Hint(min(valueLen, longValue) << 1)
+	if expires {
+		h |= 1
+	}
+	return h
+}
+
 func (h hint) valueLen() int { return int(h >> 1) }
 func (h hint) expires() bool { return h&1 != 0 }
 
 // placeOf returns what a slot holds for a block that has been filled.
 func (s *Store) placeOf(ref blockstack.Ref) index.Place {
 	lengthWord := s.entryAt(ref).lengthWord()
-	return index.InRAM(ref, index.Hint(min(lengthWord.valueLen(), longValue)<<1)|index.Hint(lengthWord>>31))
+	return index.InRAM(ref, hintFor(lengthWord.valueLen(), lengthWord&hasExpiry != 0))
 }
 
 // diskCopyField returns the field after the value. It is aligned, so that one store changes it and a kill cannot tear

@@ -176,7 +176,7 @@ func (sv *saver) pinBatch(k *Kind, hashes []index.Hash, r rank) []index.Hash {
 			case sv.blocks.Pin(place.Ref()):
 				sv.pinned = append(sv.pinned, place.Ref())
 				size += e.len()
-				sv.records = append(sv.records, swap.Record{Data: e[:e.len()], HeadLen: e.headLen(), Expiry: e.expiry()})
+				sv.records = append(sv.records, swap.Record{Data: e[:e.len()], HeadLen: e.headLen(), Expiry: e.expiry(), Hash: uint64(sv.hash(e.key()))})
 			}
 		}
 		c.Unlock()

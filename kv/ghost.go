@@ -58,10 +58,11 @@ const (
 func (g ghost) tier() tier               { return tier(g / ghostTicks % 2) }
 func (g ghost) sameKey(other ghost) bool { return g/ghostTicks == other/ghostTicks }
 
-func newGhosts(storage *virtmem.Storage, disk int64) (ghosts, error) {
+// newGhosts reserves a pair of cells for each spacing bytes of memory.
+func newGhosts(storage *virtmem.Storage, disk, spacing int64) (ghosts, error) {
 	size := storage.Info().Size
 	clocks, errClocks := virtmem.Reserve[ghostClocks](storage, 1)
-	pairs, errPairs := virtmem.Reserve[atomic.Uint32](storage, int(size/1024))
+	pairs, errPairs := virtmem.Reserve[atomic.Uint32](storage, int(size/spacing))
 	if err := errors.Join(errClocks, errPairs); err != nil {
 		return ghosts{}, err
 	}
@@ -94,10 +95,7 @@ func (g *ghosts) prefetch(hash index.Hash, owner swap.Owner) {
 
 // note remembers a key, and moves the tier's clock on by its entry's size. A race only forgets a key.
 func (g *ghosts) note(t tier, hash index.Hash, owner swap.Owner, size int) {
-	count := &g.clocks.counts[t]
-	if now := uint32(count.bytes.Add(uint64(size))/count.span.Load()) + 1; now != g.clocks.now[t].Load() {
-		g.clocks.now[t].Store(now)
-	}
+	g.advance(t, hash, uint64(size))
 	pair, noted := g.pair(t, hash, owner)
 	cells := pair.Load()
 	first, second := ghost(cells), ghost(cells>>16)
@@ -107,6 +105,23 @@ func (g *ghosts) note(t tier, hash index.Hash, owner swap.Owner, size int) {
 		first = noted
 	}
 	region.Publish(pair, uint32(first)|uint32(second)<<16)
+}
+
+// advance moves a tier's clock on. Evictors would contend for the count if each small entry were added to it,
+// so one key in ghostSample stands for the others.
+func (g *ghosts) advance(t tier, hash index.Hash, size uint64) {
+	const ghostSample = 16
+	count := &g.clocks.counts[t]
+	span := count.span.Load()
+	if size*ghostSample < span/64 && g.any(t) {
+		if hash>>16%ghostSample != 0 {
+			return
+		}
+		size *= ghostSample
+	}
+	if now := uint32(count.bytes.Add(size)/span) + 1; now != g.clocks.now[t].Load() {
+		g.clocks.now[t].Store(now)
+	}
 }
 
 // any reports whether a tier has ever noted a key. It spares a store that has never been full the cache miss of looking.

@@ -3,8 +3,6 @@ package kv
 import (
 	"time"
 
-	"github.com/cespare/xxhash/v2"
-
 	"github.com/swapcache/swapcache/blockstack"
 	"github.com/swapcache/swapcache/internal/engine/index"
 	"github.com/swapcache/swapcache/swap"
@@ -44,7 +42,7 @@ func (k *Kind) Len() (n int64, err error) {
 }
 
 func (s *Store) hash(key []byte) index.Hash {
-	return index.Hash(xxhash.Sum64(key) * s.seed & s.hashMask)
+	return index.Hash(s.hasher.Sum(key))
 }
 
 func (s *Store) entryAt(ref blockstack.Ref) rawEntry { return rawEntry(s.mem[ref.Offset():]) }

@@ -5,13 +5,16 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"runtime"
 	"sync/atomic"
 	"time"
 
 	"github.com/swapcache/swapcache/internal/base/entropy"
 	"github.com/swapcache/swapcache/internal/base/lock"
 	"github.com/swapcache/swapcache/internal/base/vm"
+	"github.com/swapcache/swapcache/internal/engine/compat"
 	"github.com/swapcache/swapcache/internal/engine/index"
+	"github.com/swapcache/swapcache/internal/engine/keyhash"
 	"github.com/swapcache/swapcache/internal/faultlog"
 	"github.com/swapcache/swapcache/memalloc"
 	"github.com/swapcache/swapcache/swap"
@@ -27,7 +30,7 @@ func Open(opts Options) (*Store, error) {
 	}
 	s := &Store{
 		opts: opts, since: since, loads: loadGroup{byID: map[loadID]*loadCall{}}, closed: make(chan struct{}), storage: storage, peers: storage.Peers(), mem: storage.Bytes(),
-		hashMask: ^opts.Seams.LostHashBits, now: storage.Clock().Now,
+		features: compat.Of(compat.Version(storage.FormatVersion())), now: storage.Clock().Now,
 		logger: cmp.Or(opts.Logger, slog.Default()), faults: faultlog.New(opts.Logger),
 		onGoHeap: opts.Seams.Memory == vm.Heap{},
 	}
@@ -69,23 +72,24 @@ func openStorage(opts *Options) (*virtmem.Storage, error) {
 // build reserves each layer's tables in the region. Every process does so in the same order, and so finds them at the
 // same offsets.
 func (s *Store) build() error {
-	owners, seed := maxKinds(s.opts.Memory), entropy.Uint64()
+	owners, secret := maxKinds(s.opts.Memory), entropy.Uint64()
+	evictors := s.evictors()
 	if o := s.opts; o.Dir != "" {
 		var err error
 		s.disk, err = swap.Open(s.storage, swap.Options{
-			Dir: o.Dir, Size: o.Disk, Buffered: o.BufferedIO, Owners: owners, Mode: o.Mode,
+			Dir: o.Dir, Size: o.Disk, Buffered: o.BufferedIO, Owners: owners, Writers: evictors, Mode: o.Mode,
 			Persist: !o.Scratch, Discard: o.Scratch, WriteBudget: o.WriteBudget, Timeout: o.DiskTimeout, Faults: s.faults,
 		}, recordIndex{s})
 		if err != nil {
 			return fmt.Errorf("swapcache: Options.Dir: %w", err)
 		}
-		owners, seed = s.disk.Owners(), s.disk.ID() // a saved index holds hashes rather than keys, so the seed must outlast a restart
+		owners, secret = s.disk.Owners(), s.disk.ID() // the files hold hashes, so the secret must outlast a restart
 	}
 	var errs [5]error
 	var hdr []header
 	hdr, errs[0] = virtmem.Reserve[header](s.storage, 1)
 	s.rows, errs[1] = virtmem.Reserve[kindRow](s.storage, owners)
-	s.ghosts, errs[2] = newGhosts(s.storage, s.opts.Disk)
+	s.ghosts, errs[2] = newGhosts(s.storage, s.opts.Disk, s.features.GhostSpacing)
 	s.pool, errs[3] = index.NewPool(s.storage, owners)
 	s.watches, errs[4] = newWatches(s.storage)
 	err := errors.Join(errs[:]...)
@@ -94,12 +98,12 @@ func (s *Store) build() error {
 	}
 	s.hdr = &hdr[0]
 	if s.storage.Fresh() {
-		s.hdr.seed = seed | 1
+		s.hdr.secret = secret
 	}
-	s.seed = s.hdr.seed
+	s.hasher.Init(keyhash.Options{Secret: s.hdr.secret, Unkeyed: !s.features.KeyedHash, LostBits: s.opts.Seams.LostHashBits})
 	s.rootLock = lock.NewLongMutex(&s.hdr.rootLock, s.peers)
 	s.kinds = make([]atomic.Pointer[Kind], owners)
-	s.heap, err = memalloc.NewHeap(s.storage, memalloc.HeapOptions{Tenant: blockOwner{s}, Swap: s.disk, MaxBlock: func(memory int64) int {
+	s.heap, err = memalloc.NewHeap(s.storage, memalloc.HeapOptions{Tenant: blockOwner{s}, Swap: s.disk, Evictors: evictors, MaxBlock: func(memory int64) int {
 		largest := headLen(maxKeyLen, 0) + maxValueOf(memory)
 		return largest + largest/128 + diskCopySize // View sizes its block from a record's rounded length
 	}})
@@ -109,4 +113,27 @@ func (s *Store) build() error {
 	s.blocks = s.heap.Blocks()
 	s.pool.Use(s.heap)
 	return nil
+}
+
+// maxEvictors is as many as 32 cores could keep busy.
+const maxEvictors = 32
+
+// evictors returns how many callers may make room at once. Each keeps a superblock spare, and with a disk has buffers
+// of its own, so there are only as many as cost about 2% of memory, and as this process has cores for.
+// The processes of a shared store must agree, so there the cores do not count.
+func (s *Store) evictors() int {
+	switch {
+	case !s.features.ParallelEviction:
+		return 1
+	case s.opts.Seams.Evictors != 0:
+		return s.opts.Seams.Evictors
+	}
+	n := min(s.storage.LenAt(s.opts.Memory)/64, maxEvictors)
+	if s.opts.Dir != "" {
+		n = min(n, int((s.opts.Memory+96<<20)/(64<<20)))
+	}
+	if s.peers == nil {
+		n = min(n, max(runtime.GOMAXPROCS(0), 2))
+	}
+	return max(n, 1)
 }

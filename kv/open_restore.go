@@ -67,6 +67,10 @@ func (r *restorer) Adopt(owner swap.Owner, terms swap.Terms, name []byte) error 
 	return nil
 }
 
+func (r *restorer) AcceptHashBits(owner swap.Owner, saved uint16) bool {
+	return r.kindOf(owner).index.AcceptWidth(index.Width(saved))
+}
+
 func (r *restorer) Expect(owner swap.Owner, records int64) bool {
 	return r.kindOf(owner).index.Presize(records)
 }

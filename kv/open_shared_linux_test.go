@@ -71,7 +71,7 @@ func TestFilesThatAreNotWholeStoresAreLeftAlone(t *testing.T) {
 		"truncated to 100 B":       whole[:100],
 		"truncated from 4194304 B": whole[:MiB],
 		"its header says":          append(whole[:len(whole):len(whole)], 0),
-		"it has format 2":          changed(8),
+		"it has format 3":          changed(8),
 		"header is damaged":        changed(17),
 		"its header is damaged":    changed(80),
 	} {

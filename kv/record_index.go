@@ -35,15 +35,27 @@ func (x recordIndex) Label(owner swap.Owner) []byte { return x.nameOf(&x.rows[ow
 // Holds reports whether a record is live, and drops its entry if that has expired. It also returns the key's hash,
 // which the swap store passes back to Move or Evict.
 func (x recordIndex) Holds(owner swap.Owner, loc swap.Loc, head []byte) (uint64, swap.Time, bool) {
-	var c index.Cursor
 	hash, expiry := uint64(x.hash(rawEntry(head).key())), rawEntry(head).expiry()
-	held := x.kindOf(owner).lockRecord(&c, index.Hash(hash), loc)
+	return hash, expiry, x.HoldsHash(owner, hash, loc, expiry)
+}
+
+// HoldsHash is Holds for a record that a summary describes.
+func (x recordIndex) HoldsHash(owner swap.Owner, hash uint64, loc swap.Loc, expiry swap.Time) bool {
+	var c index.Cursor
+	k := x.kindOf(owner)
+	held := k.lockRecord(&c, index.Hash(hash), loc)
 	if held {
-		dropped := x.kindOf(owner).dropIfExpired(&c, expiry)
+		dropped := k.dropIfExpired(&c, expiry)
 		held = !dropped
 	}
 	c.Unlock()
-	return hash, expiry, held
+	return held
+}
+
+// Prefetch starts loading the parts of the index, and of the ghost table, that the calls about a record will touch.
+func (x recordIndex) Prefetch(owner swap.Owner, hash uint64) {
+	x.kindOf(owner).index.Prefetch(index.Hash(hash))
+	x.ghosts.prefetch(index.Hash(hash), owner)
 }
 
 // Move points an entry at the copy of its record, and frees the original. If the entry has gone, it releases the copy.
@@ -84,7 +96,7 @@ func (x recordIndex) Cool(owner swap.Owner, hash uint64, loc swap.Loc) bool {
 	defer c.Unlock()
 	hot := held && c.Place().OnDisk() && c.Place().Heat() > 0
 	if hot {
-		c.Set(c.Place().WithHeat(c.Place().Heat() - 1))
+		c.SetHeat(c.Place().Heat() - 1)
 	}
 	return hot
 }

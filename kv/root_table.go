@@ -200,6 +200,16 @@ func (s *Store) addKind(name string, opts KindOptions, inPlace bool) (*Kind, err
 	})
 }
 
+// tableOptions returns the options for a kind's index. A wide one lets writes take the hash of a swapped entry for its
+// key. That is for caches alone, since a collision would cost the other entry.
+func (s *Store) tableOptions(opts KindOptions) index.TableOptions {
+	longEnough := s.features.LongFingerprints && (s.opts.Seams.LostHashBits == 0 || s.opts.Seams.TrustLostHashBits)
+	if !longEnough || s.disk == nil || opts.InRAM || opts.Kept {
+		return index.TableOptions{Evicts: !opts.Kept}
+	}
+	return index.TableOptions{Evicts: true, Wide: true, PositionBits: s.disk.PositionBits()}
+}
+
 // buildKind fills a free row, and lists it once it has a table and a file.
 func (s *Store) buildKind(owner swap.Owner, name string, opts KindOptions, inPlace bool, makeFile func() error) (*Kind, error) {
 	block, err := s.heap.Alloc(max(len(name), index.SmallBlock), memalloc.Resident)
@@ -212,7 +222,7 @@ func (s *Store) buildKind(owner swap.Owner, name string, opts KindOptions, inPla
 	row.name, row.nameLen, row.opts, row.inPlace = block, uint16(len(name)), opts, inPlace
 	row.onDisk.Store(0)
 
-	table, err := s.pool.NewTable(owner, !opts.Kept)
+	table, err := s.pool.NewTable(owner, s.tableOptions(opts))
 	if err == nil {
 		if err = makeFile(); err != nil {
 			table.Free()

@@ -82,11 +82,40 @@ func (q *search) lockCandidate(key []byte) (index.Place, bool) {
 	}
 	q.cursor.Rewind()
 	for place, ok := q.cursor.Next(); ok; place, ok = q.cursor.Next() {
-		if place.OnDisk() && !slices.Contains(q.rejected, s.disk.Ticket(place.Loc())) {
+		if q.mayBeOnDiskAt(&q.cursor) {
 			return place, true
 		}
 	}
 	return 0, false
+}
+
+// mayBeOnDiskAt reports whether c is on a swapped slot that has the key's hash and has not been rejected.
+func (q *search) mayBeOnDiskAt(c *index.Cursor) bool {
+	place := c.Place()
+	return place.OnDisk() && c.Matches() && !slices.Contains(q.rejected, q.kind.store.disk.Ticket(place.Loc()))
+}
+
+// lockSlotByHash is lockSlotOrDrop without the read, where the index knows enough of each hash to allow that.
+//
+// If just one swapped slot has the key's hash, the key is either there or absent. So a write may replace that slot
+// unseen: at worst, less than once in a billion writes, it evicts another key. Of two such slots either could be the
+// key's, and one that stayed would be stale, so then the records are read after all.
+func (q *search) lockSlotByHash(key []byte) (index.Place, bool) {
+	if !q.kind.index.Wide() {
+		return q.lockSlotOrDrop(key)
+	}
+	place, ok := q.lockCandidate(key)
+	if !ok || !place.OnDisk() {
+		return place, ok
+	}
+	rest := q.cursor
+	for _, more := rest.Next(); more; _, more = rest.Next() {
+		if q.mayBeOnDiskAt(&rest) {
+			q.unlock()
+			return q.lockSlotOrDrop(key)
+		}
+	}
+	return place, true
 }
 
 // lockSlotOrDrop is lockSlot for a write that does not depend on the old entry. If a cache's record cannot be read

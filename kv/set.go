@@ -1,7 +1,6 @@
 package kv
 
 import (
-	"cmp"
 	"fmt"
 	"math"
 	"time"
@@ -61,7 +60,9 @@ func (k *Kind) WithDefaultTTL(ttl time.Duration) *Kind {
 
 // expiry returns when an entry that is written now with the given TTL expires.
 func (k *Kind) expiry(ttl time.Duration) (swap.Time, error) {
-	ttl = cmp.Or(ttl, k.defaultTTL)
+	if ttl == 0 {
+		ttl = k.defaultTTL
+	}
 	switch {
 	case ttl == 0, ttl == Forever:
 		return swap.Never, nil

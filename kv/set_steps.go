@@ -7,6 +7,7 @@ import (
 	"github.com/swapcache/swapcache/blockstack"
 	"github.com/swapcache/swapcache/internal/base/crash"
 	"github.com/swapcache/swapcache/internal/engine/index"
+	"github.com/swapcache/swapcache/internal/region"
 	"github.com/swapcache/swapcache/memalloc"
 	"github.com/swapcache/swapcache/swap"
 )
@@ -40,6 +41,11 @@ func (p *pendingSet) fillBlock(k *Kind) {
 	e := k.store.entryAt(p.block)
 	e.setKey(k.owner, p.key)
 	e.setValue(p.value, p.expiry)
+}
+
+// place returns what a slot holds for the new block.
+func (p *pendingSet) place() index.Place {
+	return index.InRAM(p.block, hintFor(len(p.value), p.expiry != swap.Never))
 }
 
 // discardBlock frees the new block, if there is one. It is not active yet, so only its pin holds it.
@@ -122,7 +128,7 @@ func (q *search) runSet(p *pendingSet, terms *writeTerms, v *suspension) error {
 
 		// 6. A kept entry reserves its room. Another writer may have taken that since step 5.
 		if k.opts.Kept {
-			reserved := k.exchangeReservation(old, s.placeOf(p.block))
+			reserved := k.exchangeReservation(old, p.place())
 			if !reserved {
 				q.unlock()
 				p.discardBlock(s)
@@ -131,8 +137,9 @@ func (q *search) runSet(p *pendingSet, terms *writeTerms, v *suspension) error {
 		}
 
 		// 7. Point the slot at the new block, and then do the upkeep that later writes would otherwise wait for.
-		q.install(p.block, old, terms)
+		q.install(p, old, terms)
 		q.unlockAndResize()
+		s.storage.Prefault()
 		s.heap.EvictAhead()
 		return nil
 	}
@@ -181,7 +188,7 @@ func (q *search) unlockAndMakeSlot() error {
 	if !progress {
 		progress = s.pool.Trim()
 	}
-	if !progress {
+	if !progress && (k.opts.Kept || s.heap.MayExpire()) { // a cache can do without being sure, and is spared the locks
 		progress = s.heap.Expire()
 	}
 	if progress {
@@ -236,6 +243,8 @@ func (q *search) allocAndFill(p *pendingSet, old index.Place) (stillLocked bool,
 			return false, err
 		}
 	}
+	// The block after this one is likely to be the next of its size, and unlikely to be in the processor's cache.
+	s.mem.Prefetch(p.block.Offset()+region.Offset(p.size), min(p.size+region.LineSize, maxPrefetch))
 	p.fillBlock(k)
 	return stillLocked, nil
 }
@@ -267,20 +276,20 @@ func (q *search) areaFor(size int, old index.Place) (memalloc.Area, bool) {
 
 // install makes a filled block the key's, and frees old if that is not 0. The write takes effect at the store to the
 // slot.
-func (q *search) install(ref blockstack.Ref, old index.Place, terms *writeTerms) {
-	s := q.kind.store
+func (q *search) install(p *pendingSet, old index.Place, terms *writeTerms) {
+	s, ref := q.kind.store, p.block
 	s.entryAt(ref).setVersion(terms.version(q))
 	s.blocks.Activate(ref | blockstack.Dirty)
-	s.heap.NoteExpiry(ref, s.entryAt(ref).expiry())
+	s.heap.NoteExpiry(ref, p.expiry)
 	s.watches.written(q.hash, q.kind.owner)
 	crash.EntryFilled.Pass()
 	terms.done = true
 	q.kind.count(statSets)
 	if old == 0 {
-		q.cursor.Insert(s.placeOf(ref))
+		q.cursor.Insert(p.place())
 		return
 	}
-	q.cursor.Set(s.placeOf(ref).WithHeat(old.Heat()))
+	q.cursor.Set(p.place().WithHeat(old.Heat()))
 	s.freeEntry(old)
 }
 

@@ -10,7 +10,9 @@ import (
 	"github.com/swapcache/swapcache/internal/base/gate"
 	"github.com/swapcache/swapcache/internal/base/lock"
 	"github.com/swapcache/swapcache/internal/clock"
+	"github.com/swapcache/swapcache/internal/engine/compat"
 	"github.com/swapcache/swapcache/internal/engine/index"
+	"github.com/swapcache/swapcache/internal/engine/keyhash"
 	"github.com/swapcache/swapcache/internal/faultlog"
 	"github.com/swapcache/swapcache/internal/peers"
 	"github.com/swapcache/swapcache/internal/region"
@@ -22,7 +24,7 @@ import (
 // header is a Store's own state in the region, beside the root table.
 type header struct {
 	stats    [region.Shards]statShard
-	seed     uint64
+	secret   uint64     // of the hash function
 	rootLock lock.Mutex // guards the root table. The order is this, the index's resize lock, the heap's eviction lock, a stripe
 	kept     reservationTotals
 	start    StartStats
@@ -34,11 +36,11 @@ type Store struct {
 	gate     gate.Gate
 	mem      region.Mem
 	hdr      *header
-	seed     uint64 // multiplies each hash. It is odd, so that no two hashes become one
-	hashMask uint64
 	now      clock.Clock
 	maxValue atomic.Int64
 	onGoHeap bool
+	hasher   keyhash.Hasher
+	features compat.Features
 
 	opts    Options
 	since   time.Time

@@ -28,7 +28,10 @@ type writeTerms struct {
 // lockOldSlot locks the stripe and finds the entry that the write would replace. A write that depends on that entry
 // fails if it cannot be read, and any other drops it.
 func (terms *writeTerms) lockOldSlot(q *search, key []byte) (index.Place, bool) {
-	if terms.when == always || terms.dropsUnreadable {
+	switch {
+	case terms.when == always:
+		return q.lockSlotByHash(key)
+	case terms.dropsUnreadable:
 		return q.lockSlotOrDrop(key)
 	}
 	return q.lockSlot(key)

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/swapcache/swapcache/internal/base/vm"
+	"github.com/swapcache/swapcache/internal/engine/compat"
 	"github.com/swapcache/swapcache/internal/seam"
 	"github.com/swapcache/swapcache/internal/shm"
 	"github.com/swapcache/swapcache/swap"
@@ -114,7 +115,8 @@ func (o Options) open() (*virtmem.Storage, []int, error) {
 	}
 	if o.Shared != "" {
 		field = "Options.Shared"
-		base.Shared = shm.Options{Path: o.Shared, Mode: cmp.Or(o.Mode, 0o600), Label: label, MustExist: o.Memory == 0}
+		// An Allocator uses none of the features that later versions have added, so every release can join its file.
+		base.Shared = shm.Options{Path: o.Shared, Mode: cmp.Or(o.Mode, 0o600), Label: label, Version: uint32(compat.First), MustExist: o.Memory == 0}
 	}
 	storage, err := virtmem.Open(base)
 	if err != nil {

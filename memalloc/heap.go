@@ -13,6 +13,7 @@ import (
 	"github.com/swapcache/swapcache/internal/base/bytesize"
 	"github.com/swapcache/swapcache/internal/base/lock"
 	"github.com/swapcache/swapcache/internal/clock"
+	"github.com/swapcache/swapcache/internal/engine/compat"
 	"github.com/swapcache/swapcache/internal/peers"
 	"github.com/swapcache/swapcache/internal/region"
 	"github.com/swapcache/swapcache/swap"
@@ -28,6 +29,9 @@ type HeapOptions struct {
 	Swap   *swap.Store // takes the blocks that leave; if nil they are evicted
 	// MaxBlock returns the BlockOwner's largest block in a Storage of the given size. Resident ones must leave room for it.
 	MaxBlock func(size int64) int
+	// Evictors is how many callers may make room at once; 0 means one. With more, the BlockOwner must be safe
+	// for concurrent use. All that share a Storage must give the same.
+	Evictors int
 }
 
 // heapConfig is what can be set only from inside this package.
@@ -35,6 +39,7 @@ type heapConfig struct {
 	classSizes    []int // if empty, the usual ones
 	extraManagers int   // managers outside the size classes, for the Heap's user to run; their blocks are Resident
 	advice        fullAdvice
+	features      compat.Features // none for an Allocator
 }
 
 // fullAdvice ends the text of an ErrFull with its cause and remedy, in words that the Heap's user knows.
@@ -52,8 +57,8 @@ var defaultAdvice = fullAdvice{
 
 // heapHeader is a Heap's state in the region, beside the table of superblock metadata.
 type heapHeader struct {
-	evictionLock lock.Mutex    // held by whoever is making room, even across writes to the disk
-	wanted       atomic.Int32  // free superblocks that are set aside for the holder of that lock
+	evictionLock lock.Mutex    // the first of them; see heap_evictor.go
+	wanted       atomic.Int32  // free superblocks that are set aside for the holder of all those locks
 	clock        atomic.Uint64 // the allocation clock; see ticksPerLap
 	evicting     atomic.Bool   // small new blocks have had to wait for room, and more are likely to
 	expiry       clock.Alarm   // due no later than any superblock's own alarm
@@ -61,7 +66,7 @@ type heapHeader struct {
 
 	sequence       atomic.Uint64      // the last sequence number given to a queuePlace
 	resident, kept atomic.Int32       // how many superblocks these two areas have
-	sweeping       virtmem.Superblock // 1 + the one whose alarm is cleared for a sweep, or 0; guarded by evictionLock
+	sweeping       virtmem.Superblock // the first evictor's; see Eviction.sweeping
 
 	swapper swapperState
 	// used has a bit for each class that has ever had a superblock, so that a search passes over the rest.
@@ -88,9 +93,11 @@ type Heap struct {
 	clock    clock.Clock
 	peers    *peers.Group
 
-	spare        int // free superblocks that only moves may take
-	evictionLock *lock.LongMutex
-	eviction     Eviction // guarded by evictionLock
+	spare             int // free superblocks that only moves may take
+	evictionLocks     *lock.Set
+	evictors          []*Eviction           // each is guarded by its lock
+	lastWriteErr      atomic.Pointer[error] // nil if this process's latest write succeeded; it explains an ErrFull
+	sweptInBackground atomic.Bool           // see Expire
 	// Callers that need runs wait in line, so that a stream of others cannot keep one waiting.
 	runQueue  sync.Mutex // taken before the eviction lock
 	runServed time.Time  // when a caller in the line last got its run; guarded by runQueue
@@ -103,7 +110,7 @@ type Heap struct {
 
 // NewHeap takes all of storage that is not yet reserved.
 func NewHeap(storage *virtmem.Storage, opts HeapOptions) (*Heap, error) {
-	h, err := newHeap(storage, opts, heapConfig{advice: defaultAdvice})
+	h, err := newHeap(storage, opts, heapConfig{advice: defaultAdvice, features: compat.Of(compat.Version(storage.FormatVersion()))})
 	if err != nil {
 		return nil, err
 	}
@@ -117,7 +124,7 @@ func NewHeap(storage *virtmem.Storage, opts HeapOptions) (*Heap, error) {
 func newHeap(storage *virtmem.Storage, opts HeapOptions, config heapConfig) (*Heap, error) {
 	h := &Heap{
 		storage: storage, mem: storage.Bytes(), opts: opts, config: config, clock: storage.Clock().Now, peers: storage.Peers(),
-		classes: newClasses(storage.SuperblockSize(), storage.Len(), config.classSizes, opts.Swap != nil),
+		classes: newHeapClasses(storage, config, opts.Swap != nil),
 	}
 	h.shards.init(storage.Info().Size)
 	var errs [4]error
@@ -129,15 +136,18 @@ func newHeap(storage *virtmem.Storage, opts HeapOptions, config heapConfig) (*He
 	if err := errors.Join(errs[:]...); err != nil {
 		return nil, err
 	}
-	h.hdr, h.meta = &hdr[0], h.meta[:storage.Cap()]
-	h.evictionLock = lock.NewLongMutex(&h.hdr.evictionLock, h.peers)
-	h.eviction.heap = h
+	h.hdr = &hdr[0]
+	if err := h.reserveEvictors(); err != nil {
+		return nil, err
+	}
+	h.meta = h.meta[:storage.Cap()]
 	if opts.Tenant != nil {
-		h.spare = 2 // a victim's blocks may move to both Main and Probation
-		h.eviction.costs, h.eviction.stayed = make([]uint32, storage.Cap()), make([]bool, storage.Cap())
+		h.spare = 1 + len(h.evictors) // each evictor's moves may need one, and a victim's blocks may go to both Main and Probation
+		first := h.evictors[0]
+		first.costs, first.stayed = make([]uint32, storage.Cap()), make([]bool, storage.Cap())
 		if opts.Swap != nil {
-			h.eviction.batch.blocks = make([]outgoing, 0, maxBatch)
-			h.eviction.records = make([]swap.Record, 0, maxBatch)
+			first.batch.blocks = make([]outgoing, 0, maxBatch)
+			first.records = make([]swap.Record, 0, maxBatch)
 			h.swapper = startSwapper(h)
 		}
 	}
@@ -302,12 +312,4 @@ func (h *Heap) Free(ref blockstack.Ref) bool {
 	change, ok := h.blocks.Deactivate(ref)
 	h.managers.Settle(change)
 	return ok
-}
-
-// Exclusive runs fn under the eviction lock. Meanwhile the Heap neither calls the BlockOwner nor writes to the
-// swap Store. In a shared Storage, the wait for the lock can abandon the call.
-func (h *Heap) Exclusive(fn func() error) error {
-	h.evictionLock.LockOrAbandon()
-	defer h.evictionLock.Unlock()
-	return fn()
 }

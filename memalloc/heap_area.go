@@ -19,7 +19,7 @@ const (
 )
 
 // AreaOf returns the area of a block that is active or pinned.
-func (h *Heap) AreaOf(ref blockstack.Ref) Area { return h.areaOf(h.storage.Find(ref.Offset())) }
+func (h *Heap) AreaOf(ref blockstack.Ref) Area { return h.areaOf(h.blocks.Superblock(ref)) }
 
 func (h *Heap) areaOf(sb virtmem.Superblock) Area {
 	i := int(h.blocks.Stack(sb).Label() - 1)
@@ -47,13 +47,17 @@ func (h *Heap) admits(area Area, runLen int) bool {
 	return h.staying()+runLen <= h.maxStaying()
 }
 
+// reserve returns how many superblocks the blocks that never leave must do without: the spare ones, and two for the
+// blocks that come and go.
+func (h *Heap) reserve() int { return h.spare + min(h.spare, 2) }
+
 // maxStaying returns the most superblocks that Resident and Kept blocks may have together. With a disk, it leaves
 // room to read the largest block back.
 func (h *Heap) maxStaying() int {
 	if h.opts.Swap != nil {
 		return h.maxResident()
 	}
-	return h.storage.Len() - 2*h.spare
+	return h.storage.Len() - h.reserve()
 }
 
 // ceiling returns the superblock that a run for area must end by. The top of the Storage is saved for the largest
@@ -79,7 +83,7 @@ func (h *Heap) maxResident() int { return h.MaxResidentAt(h.storage.Info().Size)
 
 // MaxResidentAt returns the most superblocks that Resident blocks can have in a Storage of the given size.
 func (h *Heap) MaxResidentAt(size int64) int {
-	return h.storage.LenAt(size) - h.longestRun(size) - 2*h.spare
+	return h.storage.LenAt(size) - h.longestRun(size) - h.reserve()
 }
 
 // longestRun returns the superblocks of the BlockOwner's largest block in a Storage of the given size.

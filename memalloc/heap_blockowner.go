@@ -5,8 +5,8 @@ import (
 	"github.com/swapcache/swapcache/swap"
 )
 
-// BlockOwner owns the blocks that a Heap may move or take away. The Heap calls it under the eviction lock, and so
-// on one goroutine at a time. Its methods must not call Alloc, or anything else that takes that lock.
+// BlockOwner owns the blocks that a Heap may move or take away. The Heap calls it under an eviction lock, and so
+// on HeapOptions.Evictors goroutines at a time. Its methods must not call Alloc, or anything else that takes such a lock.
 //
 // Each block that it is given was active a moment ago, and may have been freed since. The block's bytes are intact
 // either way, because its superblock is sealed.

@@ -20,10 +20,9 @@ type sweepBudgets struct{ ram, disk clock.SweepBudget }
 // If Sweep has been at work since the last call, it returns true at once: that may have been
 // just after the caller found itself short of room, so the caller should look again.
 func (h *Heap) Expire() bool {
-	e := h.lockEvictionOrAbandon()
-	defer h.evictionLock.Unlock()
-	if e.sweptInBackground {
-		e.sweptInBackground = false
+	e := h.lockAllOrAbandon()
+	defer h.unlockAll()
+	if swept := h.sweptInBackground.Swap(false); swept {
 		return true
 	}
 	if _, ok := e.sweep(); ok {
@@ -34,6 +33,11 @@ func (h *Heap) Expire() bool {
 	}
 	_, ok := h.opts.Swap.Sweep()
 	return ok
+}
+
+// MayExpire reports whether Expire is likely to return true. It takes no lock, so it can miss a sweep that is under way.
+func (h *Heap) MayExpire() bool {
+	return h.sweptInBackground.Load() || h.clock.Passed(h.hdr.expiry.Time()) || h.opts.Swap != nil && h.opts.Swap.SweepDue()
 }
 
 // SweepDue reports whether Sweep may have work to do. It takes no lock, and is for the goroutine that calls Sweep.
@@ -50,27 +54,33 @@ func (h *Heap) diskSweepDue() bool {
 // Sweep is Expire for one goroutine in the background. It looks over a superblock and a segment, as far as each is due and
 // within its budget, and reports whether it did either. The budget is divided among the given number of processes.
 func (h *Heap) Sweep(processes int) bool {
-	var sweptRAM, sweptDisk bool
-	if h.ramSweepDue() {
-		sweptRAM = h.sweepWithin(&h.budgets.ram, processes, func() (time.Duration, bool) {
-			swept, ok := h.eviction.sweep()
-			return swept.cost, ok
-		})
-	}
-	if h.diskSweepDue() {
-		sweptDisk = h.sweepWithin(&h.budgets.disk, processes, h.opts.Swap.Sweep)
-	}
+	sweptRAM := h.ramSweepDue() && h.sweepRAM(processes)
+	sweptDisk := h.diskSweepDue() && h.sweepDisk(processes)
 	return sweptRAM || sweptDisk
 }
 
-// sweepWithin runs sweep under the eviction lock, and takes its cost out of budget.
-func (h *Heap) sweepWithin(budget *clock.SweepBudget, processes int, sweep func() (time.Duration, bool)) bool {
-	e := h.lockEvictionOrAbandon()
-	defer h.evictionLock.Unlock()
-	cost, ok := sweep()
-	e.sweptInBackground = e.sweptInBackground || ok
-	budget.Spend(h.clock(), cost*time.Duration(processes))
+func (h *Heap) sweepRAM(processes int) bool {
+	e := h.lockEvictorOrAbandon()
+	defer e.unlock()
+	swept, ok := e.sweep()
+	h.noteSweep(&h.budgets.ram, swept.cost*time.Duration(processes), ok)
 	return ok
+}
+
+func (h *Heap) sweepDisk(processes int) bool {
+	h.lockAllOrAbandon()
+	defer h.unlockAll()
+	cost, ok := h.opts.Swap.Sweep()
+	h.noteSweep(&h.budgets.disk, cost*time.Duration(processes), ok)
+	return ok
+}
+
+// noteSweep takes the cost of a sweep in the background out of its budget. The caller still holds its eviction lock.
+func (h *Heap) noteSweep(budget *clock.SweepBudget, cost time.Duration, swept bool) {
+	if swept {
+		h.sweptInBackground.Store(true)
+	}
+	budget.Spend(h.clock(), cost)
 }
 
 // sweepResult is what came of sweeping one superblock.
@@ -82,7 +92,12 @@ type sweepResult struct {
 // sweep has the BlockOwner look over one superblock that is due to hold expired blocks. It returns false if there is none.
 func (e *Eviction) sweep() (sweepResult, bool) {
 	h := e.heap
-	i, ok := h.clock.Next(&h.hdr.expiry, len(h.meta), func(i int) *clock.Alarm { return &h.meta[i].expiry })
+	i, ok := h.clock.Next(&h.hdr.expiry, len(h.meta), func(i int) *clock.Alarm {
+		if h.meta[i].load() == 0 {
+			return nil // it is out of its queue, and would hide the others. If it comes back, so does its alarm
+		}
+		return &h.meta[i].expiry
+	})
 	if !ok {
 		return sweepResult{}, false
 	}
@@ -92,10 +107,10 @@ func (e *Eviction) sweep() (sweepResult, bool) {
 		h.meta[sb].expiry.Clear()
 		return sweepResult{}, true
 	}
-	if _, ok := h.withdraw(sb); !ok {
-		return sweepResult{}, false // it is on its way out
+	if _, ok := e.withdraw(sb, true); !ok {
+		return sweepResult{}, true
 	}
-	h.hdr.sweeping = sb + 1 // so that a repair sets the alarm again if this process dies
+	*e.sweeping = sb + 1
 	h.meta[sb].expiry.Clear()
 	crash.Sweeping.Pass()
 	stack := h.blocks.Stack(sb)
@@ -111,7 +126,7 @@ func (e *Eviction) sweep() (sweepResult, bool) {
 	inUse := h.storage.Len() - h.storage.Free()
 	e.forecast.SetLag(clock.SweepLag(time.Duration(after) * time.Duration(inUse) * sweepTimePerBlock))
 	h.setAlarm(sb, e.forecast.When(int64(stack.Blocks()/8)))
-	h.hdr.sweeping = 0
+	*e.sweeping = 0
 	run := h.blocks.Run(sb)
 	released := h.managers.Restore(sb)
 	result := sweepResult{cost: clock.SweepCost(int64(before), int64(before-after), sweepTimePerBlock)}

@@ -64,7 +64,7 @@ func (h *Heap) GiveBack(atOnce bool, stop func() bool) {
 func (h *Heap) workingRoom() int {
 	room := h.spare
 	if h.swapper != nil {
-		room = h.swapper.low() + 2*h.swapper.batch
+		room = h.swapper.high()
 	}
 	return room + h.storage.Len()/16
 }
@@ -120,8 +120,8 @@ func (h *Heap) moveDown(stop func() bool) {
 
 // relocate moves the blocks of sb elsewhere in memory, as far as they can go.
 func (h *Heap) relocate(sb virtmem.Superblock) {
-	e := h.lockEvictionOrAbandon()
-	defer h.evictionLock.Unlock()
+	e := h.lockAllOrAbandon()
+	defer h.unlockAll()
 	e.empty(sb, giveBack)
 }
 

@@ -61,7 +61,7 @@ func (h *Heap) countStaying(area Area, n int32) {
 // NoteExpiry tells the Heap that an active block expires at t, after which its space is reused first.
 func (h *Heap) NoteExpiry(ref blockstack.Ref, t Time) {
 	if t != clock.Never {
-		h.setAlarm(h.storage.Find(ref.Offset()), t)
+		h.setAlarm(h.blocks.Superblock(ref), t)
 	}
 }
 

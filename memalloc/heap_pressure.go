@@ -70,8 +70,8 @@ func (h *Heap) shrinkKept(area Area, runLen int) bool {
 	if h.hdr.kept.Load() == 0 {
 		return false
 	}
-	e := h.lockEvictionOrAbandon()
-	defer h.evictionLock.Unlock()
+	e := h.lockAllOrAbandon()
+	defer h.unlockAll()
 	packFailed := false
 	for !h.admits(area, runLen) {
 		if sb, ok := h.sparsestIn(Kept); ok && !packFailed {
@@ -85,21 +85,44 @@ func (h *Heap) shrinkKept(area Area, runLen int) bool {
 	return true
 }
 
-// makeRoomFor is one try at allocating: first from what the swapper frees, then by making room itself. The error
-// is that of the latest write to the disk, whoever made it.
+// makeRoomFor is one try at allocating: from what the swapper frees, then by making room beside other evictors, and
+// last by making it alone. The error is that of the latest write to the disk, whoever made it.
 func (h *Heap) makeRoomFor(size int, area Area, runLen int) (blockstack.Ref, bool, error) {
 	if h.swapper != nil {
 		if ref, ok := h.swapper.await(size, area); ok {
 			return ref, true, nil
 		}
 	}
-	e := h.lockEvictionOrAbandon()
-	defer h.evictionLock.Unlock()
+	if len(h.evictors) > 1 && area > Kept {
+		if ref, ok := h.allocBesideOthers(size, area, runLen); ok {
+			return ref, true, nil
+		}
+	}
+	h.lockAllOrAbandon()
+	defer h.unlockAll()
 	ref, ok := h.allocByEvicting(size, area, runLen)
-	return ref, ok, e.lastWriteErr
+	return ref, ok, h.latestWriteError()
 }
 
-// allocByEvicting frees superblocks until the block fits. The caller holds the eviction lock.
+// allocBesideOthers makes room under one eviction lock. Other callers may take what it frees, so it tries a few times.
+// It gives up at once if enough superblocks are free, but not in a row.
+func (h *Heap) allocBesideOthers(size int, area Area, runLen int) (blockstack.Ref, bool) {
+	e := h.lockEvictorOrAbandon()
+	defer e.unlock()
+	h.hdr.evicting.Store(runLen == 1 && area == Probation)
+	for tries := 0; ; tries++ {
+		ref, ok := h.TryAlloc(size, area)
+		lacking := runLen + h.spare - h.storage.Free()
+		if ok || tries == 4 || lacking <= 0 && runLen > 1 {
+			return ref, ok
+		}
+		if freed := e.freeSome(lacking); !freed {
+			return 0, false
+		}
+	}
+}
+
+// allocByEvicting frees superblocks until the block fits. The caller holds all of the eviction locks.
 func (h *Heap) allocByEvicting(size int, area Area, runLen int) (blockstack.Ref, bool) {
 	ref, m := h.pop(size, area)
 	if m == nil {
@@ -111,7 +134,7 @@ func (h *Heap) allocByEvicting(size int, area Area, runLen int) (blockstack.Ref,
 	for {
 		enough := false
 		if h.admits(area, runLen) {
-			enough = h.eviction.freeUntil(runLen + h.spare)
+			enough = h.evictors[0].freeUntil(runLen + h.spare)
 		}
 		if !enough {
 			ref, full := h.pop(size, area) // a pinned superblock may have room
@@ -128,20 +151,21 @@ func (h *Heap) allocByEvicting(size int, area Area, runLen int) (blockstack.Ref,
 	}
 }
 
-// EvictAhead frees a superblock once only the spare ones are left, unless another caller holds the eviction lock.
+// EvictAhead frees a superblock once only the spare ones are left, unless other callers hold all the eviction locks.
 // It is for a Heap without a disk, which has no swapper to work ahead, so that all writers would otherwise run out
 // together and wait. It may call the BlockOwner, as Alloc may.
 func (h *Heap) EvictAhead() {
 	if h.swapper != nil || h.storage.Free() > h.spare || !h.hdr.evicting.Load() {
 		return
 	}
-	if !h.evictionLock.TryLockOrAbandon() {
+	number, ok := h.evictionLocks.TryLockAnyOrAbandon()
+	if !ok {
 		return
 	}
-	defer h.evictionLock.Unlock()
-	h.eviction.batch.reset()
+	e := h.evictor(number)
+	defer e.unlock()
 	if h.storage.Free() <= h.spare {
-		freed := h.eviction.freeSome(1)
+		freed := e.freeSome(1)
 		h.hdr.evicting.Store(freed)
 	}
 }

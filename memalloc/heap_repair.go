@@ -22,8 +22,14 @@ func (h *Heap) Repair(active iter.Seq[blockstack.Ref]) {
 // repairWith is a mark and sweep. mark must leave exactly the blocks that are to stay active marked. The pins of living
 // processes are then put back, and the stacks, the deques and the metadata are rebuilt from the result.
 func (h *Heap) repairWith(mark func()) {
-	h.hdr.evictionLock.Reset()
-	h.hdr.swapper.working.Reset()
+	h.evictionLocks.Reset()
+	for _, e := range h.evictors {
+		e.swapping.Reset()
+		if *e.sweeping != 0 {
+			h.meta[*e.sweeping-1].expiry.Advance(h.clock())
+		}
+		*e.sweeping = 0
+	}
 	h.hdr.wanted.Store(0)
 	mark()
 	for off := range h.peers.References {
@@ -44,13 +50,9 @@ func (h *Heap) repairWith(mark func()) {
 		if t.load() == 0 { // it was being emptied
 			h.enqueue(run, area)
 		}
-		if h.hdr.sweeping == sb+1 {
-			t.expiry.Advance(h.clock())
-		}
 		h.hdr.expiry.Advance(t.expiry.Time())
 		taken[area] += int32(run.Len)
 	}
-	h.hdr.sweeping = 0
 	h.hdr.resident.Store(taken[Resident])
 	h.hdr.kept.Store(taken[Kept])
 }
@@ -72,12 +74,12 @@ func (h *Heap) CleanBlocks(yield func(blockstack.Ref) bool) {
 	}
 }
 
-// Check verifies the Heap and the layers under it. While it still holds the eviction lock,
+// Check verifies the Heap and the layers under it. While it still holds the eviction locks,
 // it calls more with the number of active blocks. Nothing else may be
 // using the Heap, and only references that the peers know of may be pinning blocks.
 func (h *Heap) Check(more func(blocks int) error) error {
-	h.evictionLock.LockOrAbandon()
-	defer h.evictionLock.Unlock()
+	h.lockAllOrAbandon()
+	defer h.unlockAll()
 	pins := map[virtmem.Offset]int{}
 	for off := range h.peers.References {
 		pins[off]++
@@ -90,7 +92,7 @@ func (h *Heap) Check(more func(blocks int) error) error {
 }
 
 // checkLocked verifies the Heap, and returns the number of active blocks. Unless pins is nil, it gives the number of pins
-// that each block must have. The caller holds the eviction lock.
+// that each block must have. The caller holds the eviction locks.
 func (h *Heap) checkLocked(pins map[virtmem.Offset]int) (blocks int, err error) {
 	if err := h.managers.Check(pins); err != nil {
 		return 0, err

@@ -23,7 +23,7 @@ func (h *Heap) fits(size int64, withResident bool) bool {
 	}
 	most := h.MaxResidentAt(size)
 	if h.opts.Swap == nil {
-		return n >= leastLen && top <= most && staying <= n-2*h.spare
+		return n >= leastLen && top <= most && staying <= n-h.reserve()
 	}
 	return n >= leastLen && top <= most && staying <= most
 }
@@ -86,8 +86,8 @@ func (h *Heap) Resize(size int64) error {
 // emptyOverhang empties sb, which lies beyond the new size. It first has the coldest blocks leave, wherever they
 // are, so that the blocks of sb have somewhere to move to. It returns the error of the latest write.
 func (h *Heap) emptyOverhang(sb virtmem.Superblock) error {
-	e := h.lockEvictionOrAbandon()
-	defer h.evictionLock.Unlock()
+	e := h.lockAllOrAbandon()
+	defer h.unlockAll()
 	for h.wantsRoom(h.meta[sb].load()) {
 		if !e.freeSome(1) {
 			break
@@ -95,7 +95,7 @@ func (h *Heap) emptyOverhang(sb virtmem.Superblock) error {
 	}
 	e.empty(sb, makeWay)
 	e.writeBatch()
-	return e.lastWriteErr
+	return h.latestWriteError()
 }
 
 // wantsRoom reports whether more blocks should leave so that the run at p can move. None should for a run that is

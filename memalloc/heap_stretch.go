@@ -11,7 +11,7 @@ import (
 )
 
 // A stretch is a range of adjacent superblocks that is wanted for a run. This file picks one, fences it off so
-// that nobody else allocates there, and empties it. The caller holds the eviction lock.
+// that nobody else allocates there, and empties it. The caller holds all of the eviction locks.
 
 // stretchPasses is how many times a stretch is emptied before another is tried. A few passes outlast the brief
 // pins of readers.
@@ -20,7 +20,7 @@ const stretchPasses = 4
 // allocInStretch allocates a run where there is enough free memory, but not in the right place.
 func (h *Heap) allocInStretch(size int, area Area, runLen int) (blockstack.Ref, bool) {
 	defer h.storage.Fence(virtmem.Run{})
-	e := &h.eviction
+	e := h.evictors[0]
 	clear(e.stayed)
 	for {
 		stretch, ok := e.cheapestStretch(runLen, area)
@@ -81,7 +81,7 @@ func (h *Heap) costOfMoving(sb virtmem.Superblock) (cost uint32, runLen int) {
 		return 0, 1
 	case p.area() == Resident:
 		return immovable, p.runLen()
-	case stack.Blocks() == 1:
+	case stack.Blocks() == 1 || p.runLen() > 1:
 		// The longer a run, the likelier that it has nowhere to go but out.
 		return uint32(fullCost * min(p.runLen(), 64)), p.runLen()
 	}

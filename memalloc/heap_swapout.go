@@ -7,12 +7,13 @@ import (
 
 	"github.com/swapcache/swapcache/blockstack"
 	"github.com/swapcache/swapcache/internal/base/crash"
+	"github.com/swapcache/swapcache/internal/base/lock"
 	"github.com/swapcache/swapcache/internal/clock"
 	"github.com/swapcache/swapcache/swap"
 	"github.com/swapcache/swapcache/virtmem"
 )
 
-// This file is the way of a swap-out through the Heap, in order. All of it runs under the eviction lock, and in a
+// This file is the way of a swap-out through the Heap, in order. All of it runs under an eviction lock, and in a
 // shared Storage any wait in it can abandon the call.
 //
 //  1. Pick a victim. freeSome repeats step, which chooses a superblock by the policy in heap_victim.go.
@@ -31,18 +32,19 @@ const (
 	lookahead = 8    // how many blocks ahead the BlockOwner prefetches, so that their cache misses overlap
 )
 
-// Eviction is the working state of whoever holds a Heap's eviction lock. A BlockOwner sees it only to call Decide.
+// Eviction is the working state of whoever holds one of a Heap's eviction locks. A BlockOwner sees it only to call Decide.
 type Eviction struct {
-	heap *Heap
+	heap   *Heap
+	number int // of its lock
+
+	// These two are in the region.
+	swapping *lock.Mutex         // held by the one swapper of this number, of all processes, that is at work
+	sweeping *virtmem.Superblock // 1 + the one whose alarm is cleared for a sweep, or 0. A repair sets that alarm again
 
 	// Decide is called by the BlockOwner, so it gets these three, and updates them, through the Eviction.
 	victim victim // the superblock that is being emptied
 	effort effort
 	batch  batch
-
-	// These two carry over from one holder of the lock to the next.
-	lastWriteErr      error // nil if the latest write succeeded; it explains an ErrFull
-	sweptInBackground bool  // see Heap.Expire
 
 	// Scratch space, kept so that making room need not allocate it.
 	records  []swap.Record
@@ -69,6 +71,7 @@ type victim struct {
 	oneBlock bool             // it is a single large block, which is cheaper to leave than to copy
 	budget   swap.BudgetLevel // how much of the write budget was left when it was sealed
 	requeue  Area             // if blocks stay in it, the queue that it joins as the newest; 0 to keep its place
+	clean    int64            // blocks that have left it without a write
 }
 
 // batch is what waits for the next write.
@@ -97,13 +100,6 @@ type progress struct {
 func (p *progress) add(more progress) {
 	p.freed += more.freed
 	p.packFailed = p.packFailed || more.packFailed
-}
-
-// lockEvictionOrAbandon takes the eviction lock, which the caller must unlock.
-func (h *Heap) lockEvictionOrAbandon() *Eviction {
-	h.evictionLock.LockOrAbandon()
-	h.eviction.batch.reset() // a call that was abandoned may have left one
-	return &h.eviction
 }
 
 // Step 1: pick a victim.
@@ -164,8 +160,12 @@ func (e *Eviction) step(mayPack bool) (progress, bool) {
 	}
 	runLen := max(h.meta[sb].load().runLen(), 1)
 	inUse := max(h.swappable()-h.storage.Free(), 1)
-	e.effort.laps += float64(runLen) / float64(inUse)
-	return e.empty(sb, freeMemory), true
+	missed := e.effort.missed
+	done := e.empty(sb, freeMemory)
+	if e.effort.missed == missed && done.freed == 0 {
+		e.effort.laps += float64(runLen) / float64(inUse)
+	}
+	return done, true
 }
 
 // Step 2: put each block to the block owner.
@@ -177,7 +177,7 @@ func (e *Eviction) empty(sb virtmem.Superblock, goal goal) (done progress) {
 	if h.storage.Free() < h.spare {
 		done.add(e.writeBatch()) // moves need the spare superblocks
 	}
-	place, ok := h.withdraw(sb)
+	place, ok := e.withdraw(sb, goal == freeMemory)
 	if !ok {
 		return done
 	}
@@ -195,6 +195,7 @@ func (e *Eviction) empty(sb virtmem.Superblock, goal goal) (done progress) {
 		}
 	}
 
+	h.hdr.clean.Add(e.victim.clean)
 	if goal == freeMemory && e.victim.requeue == 0 {
 		// Blocks that are still being filled are not active, so Decide has not seen them. They may keep the superblock.
 		e.victim.requeue = place.area()
@@ -209,8 +210,14 @@ func (e *Eviction) empty(sb virtmem.Superblock, goal goal) (done progress) {
 }
 
 // withdraw seals sb and returns its place in its queue. It returns false if sb is Resident, free or withdrawn already.
-func (h *Heap) withdraw(sb virtmem.Superblock) (queuePlace, bool) {
+// A caller that would only choose sb again sets backOff, which gives whoever has it the time to take it out of its queue.
+func (e *Eviction) withdraw(sb virtmem.Superblock, backOff bool) (queuePlace, bool) {
+	h := e.heap
 	if !h.managers.Withdraw(sb) {
+		if backOff {
+			lock.BackOffOrAbandon(h.peers, e.effort.missed)
+			e.effort.missed++
+		}
 		return 0, false
 	}
 	place := h.meta[sb].load()
@@ -251,17 +258,17 @@ func (h *Heap) prefetched(sb virtmem.Superblock) iter.Seq[blockstack.Ref] {
 func (e *Eviction) Decide(ref blockstack.Ref, heat Heat, owner swap.Owner, record swap.Record, maySwap bool) Verdict {
 	h, v := e.heap, &e.victim
 	from, goal := v.place.area(), v.goal
+	tagged, pins, stamp := h.blocks.Inspect(ref)
 	e.effort.work += 1 + len(record.Data)/1024
 
 	// A pinned block stays, since it is in use. The exception is a small block in the way of a run: one that is always
 	// being read would block the stretch for good, so it moves, and its readers keep the old copy until they unpin.
-	if (goal != makeWay || v.oneBlock) && h.blocks.Pins(ref) > 0 {
+	if (goal != makeWay || v.oneBlock) && pins > 0 {
 		return v.stay(min(from, Main), heat)
 	}
 
 	// To free memory, only young blocks and hot ones stay in memory, and a hot one pays one Heat for its turn in Main.
 	// Every other goal keeps all the blocks that it can.
-	stamp := h.blocks.Stamp(ref)
 	young := goal == freeMemory && e.effort.sparesYoung() && h.young(stamp)
 	keep := goal != freeMemory || young
 	to, newHeat := from, heat
@@ -272,7 +279,7 @@ func (e *Eviction) Decide(ref blockstack.Ref, heat Heat, owner swap.Owner, recor
 		return v.stay(to, newHeat)
 	}
 	if keep {
-		if moved, ok := e.move(ref, to, stamp); ok {
+		if moved, ok := e.move(tagged, to, stamp); ok {
 			h.NoteExpiry(moved, record.Expiry)
 			crash.BlockCopied.Pass()
 			return Verdict{Fate: Move, To: moved, Heat: newHeat, From: from}
@@ -283,10 +290,12 @@ func (e *Eviction) Decide(ref blockstack.Ref, heat Heat, owner swap.Owner, recor
 	switch {
 	case from == Kept, young, goal == giveBack: // these must not leave memory
 		return v.stay(from, heat)
+	case keep && v.run.Len > 1 && goal != makeWay: // there is seldom a whole run to spare for it
+		return v.stay(to, newHeat)
 	case h.opts.Swap == nil || !maySwap:
 		return Verdict{Fate: Evict, From: from}
-	case !h.blocks.Tagged(ref).Is(blockstack.Dirty):
-		h.hdr.clean.Add(1)
+	case !tagged.Is(blockstack.Dirty):
+		v.clean++
 		return Verdict{Fate: Clean, From: from}
 	}
 	hot := from == Main || heat > 0
@@ -308,14 +317,14 @@ func (v *victim) stay(area Area, heat Heat) Verdict {
 	return Verdict{Fate: Stay, Heat: heat, From: v.place.area()}
 }
 
-// move copies a block into area, and returns the active copy. Nothing else may take the spare superblocks.
+// move copies a block, whose tags are up to date, into area, and returns the active copy. Nothing else may take the spare superblocks.
 func (e *Eviction) move(ref blockstack.Ref, area Area, stamp blockstack.Stamp) (blockstack.Ref, bool) {
 	h := e.heap
 	old := h.blocks.Bytes(ref)
 	m := h.manager(len(old), area)
 	moved, ok := h.growFrom(m, len(old), area, stamp, func(n int) (virtmem.Run, bool) {
 		run, ok := h.take(area, n, 0)
-		if ok && e.victim.goal == giveBack && e.victim.oneBlock && run.First > e.victim.run.First {
+		if ok && e.victim.goal == giveBack && (e.victim.oneBlock || run.Len > 1) && run.First > e.victim.run.First {
 			h.storage.Release(run) // the aim is to move down, but the only gap that is long enough is higher up
 			return virtmem.Run{}, false
 		}
@@ -324,7 +333,7 @@ func (e *Eviction) move(ref blockstack.Ref, area Area, stamp blockstack.Stamp) (
 	})
 	if ok {
 		copy(h.blocks.Bytes(moved), old)
-		h.blocks.Activate(moved | h.blocks.Tagged(ref)&blockstack.Dirty)
+		h.blocks.Activate(moved | ref&blockstack.Dirty)
 	}
 	return moved, ok
 }
@@ -336,7 +345,7 @@ func (e *Eviction) writeBatch() (done progress) {
 	slices.SortStableFunc(e.batch.blocks, func(a, b outgoing) int { return cmp.Compare(a.owner, b.owner) })
 	for rest := e.batch.blocks; len(rest) > 0; {
 		n := nextWriteLen(rest, e.heap.opts.Swap.BatchSizeOf(rest[0].owner))
-		e.lastWriteErr = e.write(rest[:n])
+		e.write(rest[:n])
 		rest = rest[n:]
 	}
 	for _, v := range e.batch.victims {
@@ -358,25 +367,41 @@ func nextWriteLen(blocks []outgoing, limit int) int {
 }
 
 // write writes blocks of one owner, and tells the BlockOwner how each fared, whether or not there is an error.
-func (e *Eviction) write(blocks []outgoing) error {
-	h, records, size := e.heap, e.records, 0
+func (e *Eviction) write(blocks []outgoing) {
+	h, size := e.heap, 0
+	e.records = e.records[:0]
 	for _, o := range blocks {
-		records = append(records, o.record)
+		e.records = append(e.records, o.record)
 		size += len(o.record.Data)
 	}
-	err := h.opts.Swap.Write(blocks[0].owner, records, swap.Swapping)
-	crash.BlocksWritten.Pass()
-	if err == nil {
-		h.hdr.written.Add(int64(len(blocks)))
-		h.hdr.writtenBytes.Add(int64(size))
-	}
-	for i, o := range blocks {
-		if i+lookahead < len(blocks) {
-			h.opts.Tenant.Prefetch(blocks[i+lookahead].ref)
+	h.opts.Swap.WriteThen(blocks[0].owner, e.records, swap.Swapping, func(err error) {
+		crash.BlocksWritten.Pass()
+		h.noteWrite(len(blocks), size, err)
+		for i, o := range blocks {
+			if i+lookahead < len(blocks) {
+				h.opts.Tenant.Prefetch(blocks[i+lookahead].ref)
+			}
+			h.opts.Tenant.Swapped(o.ref, e.records[i].Loc, err)
 		}
-		h.opts.Tenant.Swapped(o.ref, records[i].Loc, err)
+	})
+}
+
+func (h *Heap) noteWrite(blocks, size int, err error) {
+	if err != nil {
+		failure := err // a variable of its own, so that only a failure allocates
+		h.lastWriteErr.Store(&failure)
+		return
 	}
-	return err
+	h.lastWriteErr.Store(nil)
+	h.hdr.written.Add(int64(blocks))
+	h.hdr.writtenBytes.Add(int64(size))
+}
+
+func (h *Heap) latestWriteError() error {
+	if err := h.lastWriteErr.Load(); err != nil {
+		return *err
+	}
+	return nil
 }
 
 // Step 5: finish.
@@ -390,8 +415,10 @@ func (e *Eviction) finish(v victim) progress {
 	} else {
 		h.meta[v.run.First].place.Store(uint64(v.place))
 	}
+	alarm := h.meta[v.run.First].expiry.Time()
 	released := h.managers.Restore(v.run.First)
 	if !released {
+		h.hdr.expiry.Advance(alarm) // a search for alarms may have passed over it meanwhile
 		return progress{packFailed: v.goal == pack}
 	}
 	return progress{freed: e.effort.credit(v.run)}

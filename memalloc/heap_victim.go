@@ -90,6 +90,7 @@ type effort struct {
 	work    int     // about one for each block, and one for each KiB, that has been looked at
 	laps    float64 // how many times the victims add up to all the swappable superblocks in use
 	balance int     // superblocks released, less those that moves have taken; never above zero
+	missed  int     // how often the superblock that was chosen turned out to be in other hands
 }
 
 const (

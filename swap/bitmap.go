@@ -25,7 +25,7 @@ type liveBitmap struct {
 	current     atomic.Pointer[livemap.Writer] // nil if there is none
 	nextRebuild atomic.Int64                   // the earliest Time at which a revoked bitmap is made again
 
-	// The eviction lock guards the rest.
+	// The table lock guards the rest.
 	file      vfs.File
 	fileID    vfs.FileID
 	size      int64

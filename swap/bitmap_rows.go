@@ -3,7 +3,6 @@ package swap
 import (
 	"github.com/swapcache/swapcache/internal/base/stall"
 	"github.com/swapcache/swapcache/internal/engine/format"
-	"github.com/swapcache/swapcache/internal/region"
 )
 
 // saveRows writes the rows of a segment's group, and makes the file long enough for its bits.
@@ -47,9 +46,9 @@ func (b *liveBitmap) encodeRows(first segmentID) {
 			continue
 		}
 		row := format.Row{
-			Generation: g.generation(), Written: region.RoundUp(max(g.written, g.placed), page), Cut: g.cut,
+			Generation: g.generation(), Written: g.written, Cut: g.cut,
 			Expiry: g.expiry.Time(), Clock: now, FirstRecord: g.firstRecord, Padding: g.padding,
-			Next: segmentID(g.next.Load()), Owner: format.Owner(g.owner),
+			Next: segmentID(g.next.Load()), Owner: format.Owner(g.owner), MainQueue: g.queue == mainQueue,
 		}
 		row.Encode(b.rowBuffer[(id-first)*format.RowSize:], id)
 	}
@@ -72,6 +71,9 @@ func (t *segmentTable) loadRow(id segmentID, row format.Row) {
 	g.next.Store(min(uint32(row.Next), uint32(len(t.segments)-1)))
 	g.expiry.Advance(row.Expiry)
 	g.written, g.cut, g.firstRecord, g.padding, g.owner = row.Written, row.Cut, row.FirstRecord, row.Padding, owner
+	if row.MainQueue {
+		g.queue = mainQueue
+	}
 	t.state.opened.Store(uint32(id) + 1)
 	t.state.generation.Store(max(t.state.generation.Load(), uint64(row.Generation)))
 }

@@ -19,12 +19,13 @@ const (
 )
 
 // BudgetLevel reports how much of the write budget is left. The budget is a token bucket
-// that holds a day's worth, and refills at WriteBudget a day. It needs the eviction lock.
+// that holds a day's worth, and refills at WriteBudget a day. It has the needs of WriteThen.
 func (s *Store) BudgetLevel() BudgetLevel {
 	if s.env.opts.WriteBudget == 0 {
 		return WriteAll
 	}
-	fullAt := s.env.chargeBudget()
+	var fullAt Time
+	s.writers.withTable(func() { fullAt = s.env.chargeBudget() })
 	untilFull := time.Duration(fullAt - s.env.now())
 	switch {
 	case untilFull >= day+day/4:

@@ -23,7 +23,7 @@ type swapFiles struct {
 	dir          *directory
 	index        RecordIndex
 	handles      handleCache
-	headerBuffer []byte // aligned for direct I/O; guarded by the eviction lock
+	headerBuffer []byte // aligned for direct I/O; for a writer that is alone
 }
 
 func (sf *swapFiles) direct() bool { return sf.env.state.alignment.Load() != buffered }
@@ -91,7 +91,7 @@ func (f swapFile) create() error {
 
 func (f swapFile) writeHeader(h *handle) error {
 	terms, b := f.table.accounts[f.owner].terms, f.headerBuffer[:format.HeaderSize]
-	format.EncodeHeader(b, format.SwapHeader{Store: f.env.layout.id, Quota: terms.Quota, Kept: terms.Kept}, f.index.Label(f.owner))
+	format.EncodeHeader(b, f.env.version, format.SwapHeader{Store: f.env.layout.id, Quota: terms.Quota, Kept: terms.Kept}, f.index.Label(f.owner))
 	return f.writeTo(h, b, -format.HeaderSize)
 }
 

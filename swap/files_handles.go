@@ -18,7 +18,7 @@ type handle struct {
 	untimed  vfs.File
 	path     vfs.Path
 	fileID   uint64       // of its owner's account, when it was opened
-	extended position     // the file is known to reach this far; guarded by the eviction lock
+	extended position     // the file is known to reach this far; guarded by the table lock
 	direct   atomic.Bool  // it bypasses the page cache
 	users    atomic.Int32 // calls in progress, plus 1 while it is in the cache. At 0 it is closed
 }

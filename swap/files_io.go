@@ -33,6 +33,26 @@ func (f swapFile) transfer(h *handle, move func() (int, error)) (int, error) {
 	}
 }
 
+// extendOver makes the file as long as a segment's end, which allocates nothing. XFS answers a buffered write past the
+// end by allocating up to as much again, which would break the cap. It needs the table lock.
+func (f swapFile) extendOver(id segmentID) error {
+	if f.direct() {
+		return nil
+	}
+	h, err := f.open()
+	if err != nil {
+		return f.writeError(err)
+	}
+	defer h.release()
+	if end := f.table.start(id + 1); end > h.extended {
+		if err := h.Extend(fileOffset(end)); err != nil {
+			return f.writeError(err)
+		}
+		h.extended = end
+	}
+	return nil
+}
+
 // write writes within one segment.
 func (f swapFile) write(b []byte, pos position) error {
 	h, err := f.open()
@@ -40,16 +60,6 @@ func (f swapFile) write(b []byte, pos position) error {
 		return f.writeError(err)
 	}
 	defer h.release()
-	// XFS answers a buffered write past the end by allocating up to as much again, which would break the cap.
-	// So the file is first made as long as the segment's end, which allocates nothing.
-	if pos+position(len(b)) > h.extended && !f.direct() {
-		id, _ := f.table.locate(pos)
-		end := f.table.start(id + 1)
-		if err := h.Extend(fileOffset(end)); err != nil {
-			return f.writeError(err)
-		}
-		h.extended = end
-	}
 	return f.writeTo(h, b, pos)
 }
 

@@ -3,196 +3,125 @@ package swap
 import (
 	"github.com/swapcache/swapcache/internal/base/crash"
 	"github.com/swapcache/swapcache/internal/engine/format"
-	"github.com/swapcache/swapcache/internal/region"
 )
 
-// appendLog packs one owner's records into a buffer, and writes that to the owner's open segment as it fills.
-// It needs the eviction lock, and its caller has made room. One batch goes:
+// appendLog appends batches of records to their owners' open segments. Each writer has one. A batch goes through:
 //
-//	start, then beginRecord, put and endRecord for each record, and then finish
-//
-// A failed write does not stop it, as with a bufio.Writer. Records still get their
-// places, so that the caller can release them all alike once finish has returned the error.
+//	place     with the table locked, in log_place.go
+//	write     unlocked: it packs the records into a buffer, and writes that out as it fills
+//	settle    locked, if there was an error
+//	          the RecordIndex takes the records, or they are freed
+//	release   locked
 type appendLog struct {
-	table  *segmentTable
-	files  *swapFiles
-	space  *diskSpace
-	bitmap *liveBitmap
-	buf    []byte
+	table      *segmentTable
+	files      *swapFiles
+	space      *diskSpace
+	bitmap     *liveBitmap
+	access     *tableAccess
+	summarizes bool
+	buf        []byte
 
-	// The batch in hand.
-	owner    Owner
-	queue    queue
-	atClose  bool
-	buffered int       // bytes that are waiting in buf
-	err      error     // the batch's first error
-	failedAt segmentID // the segment that was being written at that error
+	// The batch that is being written.
+	batch    *batch
+	buffered int   // bytes that are waiting in buf. They belong at batch.reached
+	left     int64 // of the footprint in hand
 
-	id      segmentID
-	segment *segment // nil if the owner has none open
-	loc     Loc      // of the record in hand
-	left    int64    // of its footprint
+	// These only spare each summary an allocation.
+	summary     format.Summary
+	summaryHead []byte
 }
 
-func (l *appendLog) start(owner Owner, q queue, need Need) {
-	l.table.switchTail(owner, q)
-	l.owner, l.queue, l.atClose, l.buffered, l.segment = owner, q, need == Closing, 0, nil
-	l.err = l.files.of(owner).recreateIfMissing() // which would lose the owner's older records
-	l.failedAt = l.table.opened()
-	if id, ok := l.table.tail(owner); ok {
-		l.id, l.segment = id, &l.table.segments[id]
+// write writes a batch that has been placed. It calls fill for each record, which must putHead and then put its body.
+// A failed write ends it, and is left in the batch.
+func (l *appendLog) write(b *batch, fill func(i int)) {
+	l.batch, l.buffered = b, 0
+	for i := 0; i < len(b.records) && b.err == nil; i++ {
+		r := &b.records[i]
+		if r.listed > 0 {
+			l.putSummary(b.records[i:][:r.listed], i+int(r.listed) == len(b.records))
+		}
+		l.left = r.footprint
+		fill(i)
+		l.putZeros()
+	}
+	if b.err == nil && b.written < len(b.extents) {
+		l.left = b.extents[b.written].to - b.reached - int64(l.buffered)
+		l.putZeros()
 	}
 }
 
-// beginRecord places a record, and appends its frame and head. The record is live from now on.
-func (l *appendLog) beginRecord(frame format.Frame, head []byte, expiry Time) Loc {
-	if l.segment == nil {
-		l.openSegment()
+func (l *appendLog) putSummary(records []placement, endsBatch bool) {
+	s := &l.summary
+	s.Lead, s.Padded, s.Entries = int64(records[0].lead), endsBatch, s.Entries[:0]
+	for _, r := range records {
+		s.Entries = append(s.Entries, format.SummaryEntry{Hash: r.hash, Expiry: r.expiry, Size: r.loc.sizeCode()})
 	}
-	t, g := l.table, l.segment
-	pos := t.start(l.id) + position(g.written)
-	l.left = frame.Footprint()
-	l.loc = makeLoc(pos, l.left)
-	g.placed = min(g.written+l.left, t.segmentSize())
-	g.live.Add(g.placed - g.written)
-	g.savedAtClose = l.atClose
-	t.setAlarm(g, expiry)
-	frame.HeadSum = frame.Sum(head, pos, g.generation())
+	var frame format.Frame
+	frame, l.summaryHead = s.Encode(l.summaryHead[:0])
+	l.left = s.Lead
+	l.putHead(frame, l.summaryHead, records[0].loc.position()-position(s.Lead))
+	l.putZeros()
+}
+
+// putHead appends the frame and the head of the record at a position.
+func (l *appendLog) putHead(frame format.Frame, head []byte, pos position) {
+	id, _ := l.table.locate(pos)
+	frame.HeadSum = frame.Sum(head, pos, l.table.segments[id].generation())
 	encoded := frame.Encode()
 	l.put(encoded[:])
 	l.put(head)
-	return l.loc
-}
-
-func (l *appendLog) openSegment() {
-	l.id = l.table.openSegment(l.owner, l.queue)
-	l.segment = &l.table.segments[l.id]
 }
 
 // put appends part of the record.
 func (l *appendLog) put(b []byte) {
-	for len(b) > 0 {
+	for len(b) > 0 && l.batch.err == nil {
 		n := copy(l.available(), b)
-		l.advance(n)
+		l.filled(n)
 		b = b[n:]
 	}
 }
 
-// endRecord fills the rest of the record's footprint with zeros.
-func (l *appendLog) endRecord() {
-	for l.left > 0 {
+// putZeros fills the rest of the footprint.
+func (l *appendLog) putZeros() {
+	for l.left > 0 && l.batch.err == nil {
 		rest := l.available()
 		clear(rest)
-		l.advance(len(rest))
+		l.filled(len(rest))
 	}
+}
+
+// room returns how many bytes the buffer takes before it is written: no more than are left of the extent.
+func (l *appendLog) room() int {
+	b := l.batch
+	return int(min(int64(len(l.buf)), b.extents[b.written].to-b.reached))
 }
 
 // available returns the part of the buffer that the record can go on in.
 func (l *appendLog) available() []byte {
-	n := min(int64(len(l.buf)-l.buffered), l.table.segmentSize()-l.segment.written, l.left)
-	return l.buf[l.buffered:][:n]
+	return l.buf[l.buffered:][:min(int64(l.room()-l.buffered), l.left)]
 }
 
-// advance counts n more bytes in the buffer, and writes it out if it or the segment is full.
-func (l *appendLog) advance(n int) {
+// filled counts n more bytes in the buffer, and writes it out if it has no more room.
+func (l *appendLog) filled(n int) {
 	l.buffered += n
 	l.left -= int64(n)
-	l.segment.written += int64(n)
-	l.table.addUsed(l.owner, int64(n))
-	switch {
-	case l.segment.written == l.table.segmentSize():
-		l.drainBuffer()
-		l.leaveSegment()
-	case l.buffered == len(l.buf):
-		l.drainBuffer()
-		if l.left > 0 {
-			crash.RecordCut.Pass()
-		}
-	}
-}
-
-// leaveSegment closes a full segment. If the record is not finished, it links a new one for it to run on into.
-func (l *appendLog) leaveSegment() {
-	full, fullID := l.segment, l.id
-	l.table.closeSegment(fullID)
-	l.segment = nil
-	if l.left == 0 {
+	if l.buffered < l.room() {
 		return
 	}
-	l.openSegment()
-	full.next.Store(uint32(l.id))
-	full.outgoing.Store(uint64(l.loc))
-	crash.RecordSpans.Pass()
-	g, incoming := l.segment, min(l.left, l.table.segmentSize())
-	g.incoming.Store(uint64(l.loc))
-	g.live.Add(incoming)
-	g.firstRecord, g.savedAtClose = uint32(incoming/8), l.atClose
-	if l.err == nil {
-		l.err = l.bitmap.saveRows(fullID) // for the link
-	}
-}
-
-func (l *appendLog) drainBuffer() {
 	crash.Unflushed.Pass()
-	if l.err == nil && l.buffered > 0 {
-		l.failedAt = l.id
-		l.err = l.writeBuffer()
+	b := l.batch
+	e := b.extents[b.written]
+	b.failedAt = e.id
+	b.err = l.files.of(b.owner).write(l.buf[:l.buffered], l.table.start(e.id)+position(b.reached))
+	if b.err != nil {
+		return
 	}
+	b.reached += int64(l.buffered)
 	l.buffered = 0
-}
-
-func (l *appendLog) writeBuffer() error {
-	g := l.segment
-	from := g.written - int64(l.buffered)
-	grows := g.allocOwner != g.owner || g.allocStart > from || g.allocEnd < g.written
-	if err := l.space.reserve(l.id); err != nil {
-		return err
+	if b.reached == e.to {
+		b.written, b.reached = b.written+1, 0 // any further extent is in a new segment
 	}
-	err := l.bitmap.saveRows(l.id)
-	if err == nil {
-		err = l.files.of(l.owner).write(l.buf[:l.buffered], l.table.start(l.id)+position(from))
-	}
-	if err != nil && grows { // the file may not have got the space that has just been counted
-		_ = l.space.punchOutside(l.id, g.allocStart, max(from, g.allocStart)) // or it stays counted, which is safe
-	}
-	return err
-}
-
-// finish writes what is buffered, and returns the batch's first error. It pads to a page, so that no page is ever written twice.
-func (l *appendLog) finish() error {
-	l.left = int64(region.RoundUp(l.buffered, page) - l.buffered)
 	if l.left > 0 {
-		l.segment.padding += uint32(l.left / 8)
-		l.endRecord()
+		crash.RecordCut.Pass()
 	}
-	l.drainBuffer()
-	if l.err != nil {
-		return l.space.learnFrom(l.failedAt, l.err)
-	}
-	return nil
-}
-
-// copyRecord appends a record that a scan has found, and returns its new place. After an error in reading it, the
-// copy is torn, and the caller must release it. No sum is checked: the copy keeps the original's, and so fails as that would.
-func (l *appendLog) copyRecord(r scannedRecord) (Loc, error) {
-	loc := l.beginRecord(r.frame, r.head, r.expiry)
-	err := l.copyBody(r)
-	l.endRecord()
-	return loc, err
-}
-
-func (l *appendLog) copyBody(r scannedRecord) error {
-	for off, end := r.body, r.body+int64(r.frame.BodyLen); off < end; {
-		b, err := r.window.at(off, 1, r.readAhead)
-		if err != nil && r.readAhead > end { // it may be only the read-ahead that failed
-			b, err = r.window.at(off, 1, end)
-		}
-		if err != nil {
-			return err
-		}
-		b = b[:min(int64(len(b)), end-off)]
-		l.put(b)
-		off += int64(len(b))
-	}
-	return nil
 }

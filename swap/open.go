@@ -7,6 +7,7 @@ import (
 
 	"github.com/swapcache/swapcache/internal/base/entropy"
 	"github.com/swapcache/swapcache/internal/base/stall"
+	"github.com/swapcache/swapcache/internal/engine/compat"
 	"github.com/swapcache/swapcache/internal/engine/format"
 	"github.com/swapcache/swapcache/internal/region"
 	"github.com/swapcache/swapcache/virtmem"
@@ -53,24 +54,20 @@ func newEnvironment(storage *virtmem.Storage, opts Options) (*environment, error
 		opts: opts, state: state, system: seams.FS, vm: seams.Memory,
 		watchdog: &stall.Watchdog{Limit: opts.Timeout, Overdue: &state.overdue, Peers: storage.Peers()},
 		clock:    storage.Clock(), now: storage.Clock().Now, peers: storage.Peers(), faults: opts.Faults,
-		regionID: storage.ID(), sharedPath: storage.Path(), memory: storage.Info().Size, boot: seams.Memory.Boot(),
+		version: compat.Version(storage.FormatVersion()), regionID: storage.ID(), sharedPath: storage.Path(), memory: storage.Info().Size, boot: seams.Memory.Boot(),
 	}, nil
 }
 
 // connect gives each part the others that it uses.
 func (s *Store) connect(index RecordIndex) {
-	env, table, dir, files, space, bitmap := s.env, &s.table, &s.dir, &s.files, &s.space, &s.bitmap
+	env, table, dir, files, bitmap := s.env, &s.table, &s.dir, &s.files, &s.bitmap
 	s.dir = directory{env: env, table: table, beforeLeaving: bitmap.revokeForMove}
 	s.dir.timed = stall.Files{Files: lockedFiles{dir}, Watchdog: env.watchdog}
 	s.files = swapFiles{env: env, table: table, dir: dir, index: index}
 	s.space = diskSpace{env: env, table: table, dir: dir, files: files}
 	s.bitmap = liveBitmap{env: env, table: table, dir: dir, index: index}
-	s.log = appendLog{table: table, files: files, space: space, bitmap: bitmap}
-	s.scanner = scanner{table: table, files: files, index: index}
-	s.reclaimer = reclaimer{
-		env: env, table: table, space: space, bitmap: bitmap, log: &s.log, scanner: &s.scanner, index: index,
-		moves: make([]move, 0, MaxMoves-1), unreadable: map[segmentID]time.Time{},
-	}
+	s.unreadable = map[segmentID]time.Time{}
+	s.addWriter(index)
 	s.verifier = verifier{env: env, table: table, dir: dir, files: files, bitmap: bitmap}
 }
 
@@ -126,13 +123,17 @@ func (s *Store) reserveTables(storage *virtmem.Storage) error {
 	segments, errs[0] = virtmem.Reserve[segment](storage, env.layout.segments)
 	accounts, errs[1] = virtmem.Reserve[account](storage, env.layout.owners)
 	s.table.init(env, segments, accounts)
-	s.log.buf, errs[2] = virtmem.Reserve[byte](storage, share(128, 64<<10, 1<<20))
-	s.scanner.buf, errs[3] = virtmem.Reserve[byte](storage, share(256, minScanBuffer, 1<<20))
+	first := s.writers.first()
+	first.log.buf, errs[2] = virtmem.Reserve[byte](storage, share(128, 64<<10, 1<<20))
+	first.scanner.buf, errs[3] = virtmem.Reserve[byte](storage, share(256, minScanBuffer, 1<<20))
 	s.buffers, errs[4] = newBufferPool(storage, share(128, maxBuffer, 32<<20), env.opts.Timeout)
 	if env.opts.Persist {
 		wholeFile := s.table.geometry.FileSize(s.table.segmentBytes >> s.table.log2)
 		s.bitmap.pageCache, errs[5] = virtmem.Reserve[byte](storage, share(128, 0, wholeFile))
 	}
-	s.files.headerBuffer = s.scanner.buf // no scan is under way when a header is written
-	return errors.Join(errs[:]...)
+	s.files.headerBuffer = first.log.buf // no batch is being written when a header is
+	if err := errors.Join(errs[:]...); err != nil {
+		return err
+	}
+	return s.reserveMoreWriters(storage)
 }

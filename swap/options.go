@@ -25,6 +25,7 @@ type Options struct {
 	Size     int64       // cap on all the files together, in bytes
 	Buffered bool        // go through the page cache even where direct I/O works
 	Owners   int         // how many there can be, up to MaxOwners; 0 means one
+	Writers  int         // how many calls of WriteThen can be in flight; 0 means one
 	Mode     fs.FileMode // of the files; 0 means 0600
 
 	Persist bool // records outlive the Store; see Restore and Seal
@@ -44,7 +45,7 @@ func (o Options) completed() (Options, error) {
 	case o.Owners < 0 || o.Owners > MaxOwners:
 		return o, fmt.Errorf("Owners is %d; it must be from 0 to %d", o.Owners, MaxOwners)
 	}
-	o.Owners = max(o.Owners, 1)
+	o.Owners, o.Writers = max(o.Owners, 1), max(o.Writers, 1)
 	o.Mode = cmp.Or(o.Mode, 0o600)
 	o.Timeout = cmp.Or(o.Timeout, 10*time.Second)
 	var err error

@@ -49,7 +49,7 @@ func (s *Store) Create(owner Owner, terms Terms) error {
 		return fmt.Errorf("%w for more than %d files", ErrNoRoom, files)
 	}
 	if files >= freeFiles {
-		if err := s.reclaimer.makeRoom(owner, fileCost, Swapping); err != nil {
+		if err := s.writers.first().reclaimer.makeRoom(owner, fileCost, Swapping); err != nil {
 			return err
 		}
 		if err := s.space.punchToFit(owner, fileCost); err != nil {

@@ -70,7 +70,7 @@ func (r *Reader) borrow(size int) (err error) {
 	}
 	r.Close()
 	r.buffer = buffer{}
-	r.buffer, err = r.pool.getOrAbandon(size)
+	r.buffer, err = r.pool.getOrAbandon(size, r.window.file.direct())
 	crash.BufferLent.Pass()
 	r.window.buf, r.window.from, r.window.to = r.buffer.bytes, 0, 0
 	return err

@@ -52,7 +52,7 @@ func (b *readBatch) run(got func(i int, head, body []byte)) {
 	if size == 0 || b.file.env.watchdog.Stalled() {
 		return
 	}
-	buffer, err := b.pool.getOrAbandon(size)
+	buffer, err := b.pool.getOrAbandon(size, true)
 	if err != nil {
 		return
 	}

@@ -42,12 +42,14 @@ type bufferPool struct {
 	peers    *peers.Group
 	headLock *lock.LongMutex
 	timeout  time.Duration
+	turns    *readTurns
 }
 
 type buffer struct {
 	bytes []byte
 	shard *bufferShard
 	pages uint32 // its bits in the shard
+	turn  turn
 }
 
 func newBufferPool(storage *virtmem.Storage, size int, timeout time.Duration) (*bufferPool, error) {
@@ -58,14 +60,34 @@ func newBufferPool(storage *virtmem.Storage, size int, timeout time.Duration) (*
 		return nil, err
 	}
 	return &bufferPool{
-		mem: mem, shards: shards, queue: &queue[0], timeout: timeout,
+		mem: mem, shards: shards, queue: &queue[0], timeout: timeout, turns: newReadTurns(),
 		peers: storage.Peers(), headLock: lock.NewLongMutex(&queue[0].head, storage.Peers()),
 	}, nil
 }
 
 // getOrAbandon waits for a buffer of size bytes or more, up to maxBuffer. The caller must
 // put it back, and until then must not wait for another buffer or for memory.
-func (p *bufferPool) getOrAbandon(size int) (buffer, error) {
+// A reader that will have to wait for the device first waits for its turn.
+func (p *bufferPool) getOrAbandon(size int, direct bool) (b buffer, err error) {
+	if !direct {
+		return p.awaitPagesOrAbandon(size)
+	}
+	mine, ok := p.turns.take(p.timeout)
+	if !ok {
+		return buffer{}, errStalled
+	}
+	defer func() {
+		if b.shard == nil { // it has failed, or the call is being abandoned
+			p.turns.giveBack(mine)
+		}
+	}()
+	p.peers.AbandonIfBroken()
+	b, err = p.awaitPagesOrAbandon(size)
+	b.turn = mine
+	return b, err
+}
+
+func (p *bufferPool) awaitPagesOrAbandon(size int) (buffer, error) {
 	pages := (size + page - 1) / page
 	if p.queue.waiting.Load() == 0 {
 		if b, ok := p.tryGet(pages); ok {
@@ -110,7 +132,7 @@ func (p *bufferPool) tryGet(pages int) (buffer, bool) {
 			at := bits.TrailingZeros32(starts)
 			want := uint32(1<<pages-1) << at
 			if shard.lent.CompareAndSwap(lent, lent|want) {
-				return buffer{p.mem[i*maxBuffer+at*page:][:pages*page], shard, want}, true
+				return buffer{bytes: p.mem[i*maxBuffer+at*page:][:pages*page], shard: shard, pages: want}, true
 			}
 		}
 	}
@@ -119,6 +141,7 @@ func (p *bufferPool) tryGet(pages int) (buffer, bool) {
 
 func (p *bufferPool) put(b buffer) {
 	b.shard.lent.And(^b.pages)
+	p.turns.giveBack(b.turn)
 	if p.queue.timedOut.Load() {
 		p.queue.timedOut.Store(false)
 	}

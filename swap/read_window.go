@@ -16,6 +16,13 @@ type window struct {
 	from, to int64 // what buf holds
 }
 
+// moveTo makes the offsets count from another segment.
+func (w *window) moveTo(id segmentID) {
+	if id != w.segment {
+		w.segment, w.from, w.to = id, 0, 0
+	}
+}
+
 // at returns what is buffered from off up to limit, which is n bytes or more.
 // If it has to read, it reads ahead towards limit. n must leave buf a page to spare, for the alignment.
 func (w *window) at(off int64, n int, limit int64) ([]byte, error) {

@@ -8,7 +8,7 @@ import (
 	"github.com/swapcache/swapcache/internal/clock"
 )
 
-// reclaimer makes room for writes. It is the cleaner of a log-structured store, and needs the eviction lock.
+// reclaimer makes room for writes. It is the cleaner of a log-structured store, and needs the table lock.
 // It takes the first of these steps that it can, until there is room:
 //
 //  1. compact the segment with the most dead space (the greedy policy);
@@ -22,13 +22,15 @@ type reclaimer struct {
 	table   *segmentTable
 	space   *diskSpace
 	bitmap  *liveBitmap
+	access  *tableAccess
 	log     *appendLog
 	scanner *scanner
 	index   RecordIndex
+	heat    HeatIndex // the same, or nil
 
-	unreadable map[segmentID]time.Time // when compaction last failed to read each
+	unreadable map[segmentID]time.Time // the Store's
 	// These only spare each use an allocation.
-	moves    []move
+	copies   copyList
 	forecast clock.Forecast
 }
 
@@ -48,25 +50,44 @@ type roomSearch struct {
 	skipSince     time.Time // segments that have been unreadable since then are not tried again
 }
 
+// errNotAlone says that a writer cannot make room, or be sure that there is none, while others are at work.
+var errNotAlone = errors.New("swap: other writers are in the way")
+
+// maxSharedSteps is how many steps a writer takes beside others, who may be using up all the room that it makes.
+const maxSharedSteps = 24
+
 // makeRoom reclaims segments until owner can append size bytes, and still leave the spare room that compaction needs.
 func (r *reclaimer) makeRoom(owner Owner, size int64, need Need) error {
+	err := r.searchForRoom(owner, size, need)
+	if errors.Is(err, ErrNoRoom) && !r.access.alone {
+		return errNotAlone
+	}
+	return err
+}
+
+func (r *reclaimer) searchForRoom(owner Owner, size int64, need Need) error {
 	t, a := r.table, new(account)
 	if owner != anyOwner {
 		a = &t.accounts[owner]
 	}
-	quota := a.terms.Quota
-	ofStore, ofQuota := size+spareSegments<<t.log2, size+t.quotaSpare(quota, a.largest)
+	quota, spare := a.terms.Quota, int64(spareSegments)<<t.log2
+	if !r.access.alone {
+		spare = t.maxReclaims << t.log2 / 4 * 5 // each may have a whole segment to copy, with its summaries and padding
+	}
+	ofStore, ofQuota := size+spare, size+t.quotaSpare(quota, a.largest)
 	r.space.reviewShortage()
 	if ofStore > t.capacity()-t.segmentSize() || quota > 0 && ofQuota > quota-fileCost {
 		return ErrNoRoom
 	}
-	// lacking says whose segments have to give way, if anyone's.
+	// lacking says whose segments have to give way, if anyone's. The spare room may be
+	// borrowed against what other writers are about to free, but not what they need for that.
 	lacking := func() (scope Owner, ok bool) {
 		store, quota := t.room(owner)
-		if quota < ofQuota {
+		_, promised, expected := r.access.others()
+		if quota < max(ofQuota, size+promised) {
 			return owner, true
 		}
-		return anyOwner, store < ofStore
+		return anyOwner, store < max(ofStore-expected, size+promised)
 	}
 	if _, ok := lacking(); !ok {
 		return r.space.punchToCapacity()
@@ -77,21 +98,22 @@ func (r *reclaimer) makeRoom(owner Owner, size int64, need Need) error {
 	}
 
 	search := r.newSearch(need, a.used)
-	for progress := true; ; {
+	for steps, progress := 0, true; ; steps++ {
 		r.env.peers.PollOrAbandon()
 		t.recount()
 		scope, ok := lacking()
 		if !ok {
 			return r.space.punchToCapacity()
 		}
-		if !progress {
+		inPieces := t.hasSmallQuota(scope)
+		if !progress || !r.access.alone && (inPieces || steps == maxSharedSteps) {
 			return ErrNoRoom
 		}
 		err := r.env.checkStalledOrAbandon()
 		if err != nil {
 			return err
 		}
-		if scope != anyOwner && t.quotaStep(quota) < t.segmentSize() {
+		if inPieces {
 			progress, err = search.reclaimPiece(owner)
 		} else {
 			progress, err = search.reclaimSegment(scope)
@@ -118,10 +140,13 @@ func (s *roomSearch) restartCompacting() {
 
 func (s *roomSearch) skips(id segmentID) bool { return s.unreadable[id].After(s.skipSince) }
 
-// within reports whether a segment is in the scope of a search: one owner's quota, or anyOwner.
-func (g *segment) within(scope Owner) bool { return scope == anyOwner || g.owner == scope }
+// within reports whether a segment is in the scope of a search, which is one owner's quota or anyOwner, and is not
+// another writer's victim already.
+func (g *segment) within(scope Owner) bool {
+	return !g.reclaiming && (scope == anyOwner || g.owner == scope)
+}
 
-// reclaimSegment takes one step.
+// reclaimSegment takes one step. To have waited for another writer counts as one.
 func (s *roomSearch) reclaimSegment(scope Owner) (progress bool, err error) {
 	if id, ok := s.pickToCompact(scope); ok && s.compactionsLeft > 0 {
 		s.compactionsLeft--
@@ -133,6 +158,10 @@ func (s *roomSearch) reclaimSegment(scope Owner) (progress bool, err error) {
 		return true, err
 	}
 	if swept := s.expire(); swept {
+		return true, nil
+	}
+	if tidying, _, _ := s.access.others(); tidying { // which may make room at no entry's cost
+		s.access.awaitOthers()
 		return true, nil
 	}
 	if s.need == Swapping && scope == anyOwner {

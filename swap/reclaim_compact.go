@@ -1,25 +1,5 @@
 package swap
 
-import (
-	"errors"
-	"fmt"
-
-	"github.com/swapcache/swapcache/internal/base/crash"
-)
-
-// MaxMoves bounds a compaction's batch: fewer records than this are between Holds and Move at any time.
-const MaxMoves = 2048
-
-// move is a record that has been copied, though perhaps only as far as the log's buffer.
-type move struct {
-	hash     uint64
-	from, to Loc
-	torn     bool // the original could not be read
-}
-
-// errUnreadable says that compaction left kept records where they were, since a later read of them may work.
-var errUnreadable = errors.New("swap: segment is unreadable")
-
 // pickToCompact returns the segment to compact next, if any is worth it.
 //
 // Records that run in or out of a segment are copied whole, which leaves dead space next door. If there is plenty of
@@ -35,10 +15,41 @@ func (s *roomSearch) pickToCompact(scope Owner) (segmentID, bool) {
 	plentyDead := t.liveBytes() < (used-t.segmentSize()/2)/8*7
 	circling := s.stepsSinceLow >= fewSteps
 	id, ok := s.emptiest(scope, !plentyDead || circling)
+	if ok && s.canWait(id, scope) {
+		return 0, false
+	}
 	if !ok && plentyDead && circling && s.stepsSinceLow < manySteps {
 		return s.emptiest(scope, false)
 	}
 	return id, ok
+}
+
+// canWait reports whether a full cache is better off evicting than compacting a segment yet. It is while under 1/16 of
+// all its space is dead, and under 1/4 of that segment. Were each segment compacted as soon as 1/16 of it was dead,
+// the average one would have half of that, for twice the copying.
+func (s *roomSearch) canWait(id segmentID, scope Owner) bool {
+	t := s.table
+	if g := &t.segments[id]; s.need != Swapping || g.deadBytes() >= g.used()/4 {
+		return false
+	}
+	var dead, used int64
+	evictable := false
+	for _, g := range t.inUse {
+		if g.within(scope) {
+			dead, used, evictable = dead+g.deadBytes(), used+g.used(), evictable || s.mayEvict(g)
+		}
+	}
+	return evictable && dead < used/16
+}
+
+// deadBytes returns what compacting g would gain there.
+func (g *segment) deadBytes() int64 {
+	// Ordinary padding is not worth copying every segment once more for.
+	dead := g.used() - g.liveBytes() - min(int64(g.padding)*8, g.used()/8)
+	if g.incomingEvicted {
+		dead -= g.firstRecordOffset() - g.cut
+	}
+	return dead
 }
 
 // emptiest returns the segment with the most dead space, if it is worth compacting and there is room to.
@@ -48,16 +59,11 @@ func (s *roomSearch) emptiest(scope Owner, onBalance bool) (best segmentID, ok b
 	most := int64(2*page - 1) // a copy's own padding could eat a smaller gain
 	for id := range t.opened() {
 		g := &t.segments[id]
-		live := g.live.Load()
-		// Ordinary padding is not worth copying every segment once more for.
-		dead := g.used() - live&^1 - min(int64(g.padding)*8, g.used()/8)
-		if g.incomingEvicted {
-			dead -= g.firstRecordOffset() - g.cut
-		}
+		live, dead := g.live.Load(), g.deadBytes()
 		if live == 0 || dead <= most || !g.within(scope) || s.skips(id) {
 			continue
 		}
-		outside := t.bytesOutside(Loc(g.incoming.Load()), id) + t.bytesOutside(Loc(g.outgoing.Load()), id)
+		outside := t.overhang(id)
 		if onBalance {
 			dead -= outside
 		}
@@ -70,15 +76,33 @@ func (s *roomSearch) emptiest(scope Owner, onBalance bool) (best segmentID, ok b
 	return best, ok
 }
 
+// overhang returns the bytes of a segment's live records that lie in other segments.
+func (t *segmentTable) overhang(id segmentID) int64 {
+	g := &t.segments[id]
+	return t.bytesOutside(Loc(g.incoming.Load()), id) + t.bytesOutside(Loc(g.outgoing.Load()), id)
+}
+
 // compact moves all of a segment's live records to their owner's tail.
 func (r *reclaimer) compact(id segmentID, need Need) error {
 	t, g := r.table, &r.table.segments[id]
+	copied := g.liveBytes() + t.overhang(id)
+	v, ok := r.access.claimOrWait(t, id, claim{tidying: true, promised: copied + copied/8, expected: max(g.used()-copied, 0)})
+	if !ok {
+		return nil
+	}
 	t.closeSegment(id)
+	err := r.compactClaimed(id, need)
+	r.access.release(v)
+	return err
+}
+
+func (r *reclaimer) compactClaimed(id segmentID, need Need) error {
+	t, g := r.table, &r.table.segments[id]
 	if inUse := g.pin(); !inUse {
 		return nil
 	}
 	defer g.unpin()
-	reached, err := r.copyPinned(t.upTo(id, g.written), g.queue, need, everyRecord)
+	reached, err := r.copyPinned(copyJob{records: t.upTo(id, g.written), queue: g.queue, need: need})
 	if err != nil || reached < g.written {
 		return err
 	}
@@ -89,77 +113,13 @@ func (r *reclaimer) compact(id segmentID, need Need) error {
 	return nil
 }
 
-// copyOut is copyPinned for a segment that nothing is keeping from being reused.
+// copyOut moves the live records in a range, for as long as there is room, and returns the offset that it reached.
+// It is for a writer that is alone.
 func (r *reclaimer) copyOut(records scanRange, need Need) (reached int64, err error) {
 	g := &r.table.segments[records.id]
 	if inUse := g.pin(); !inUse {
 		return 0, nil
 	}
 	defer g.unpin()
-	return r.copyPinned(records, g.queue, need, everyRecord)
-}
-
-// copyPinned moves the wanted live records in a range to the end of one of their owner's
-// queues, for as long as there is room. It returns the offset that it reached.
-func (r *reclaimer) copyPinned(records scanRange, q queue, need Need, wanted func(scannedRecord) bool) (reached int64, err error) {
-	g := &r.table.segments[records.id]
-	owner, moves := g.owner, r.moves[:0]
-	var errRead, errWrite error
-	r.log.start(owner, q, need)
-	result := r.scanner.scan(records, func(record scannedRecord) bool {
-		if !wanted(record) {
-			return true
-		}
-		if !r.table.fits(owner, record.loc.Footprint()) {
-			return false
-		}
-		to, err := r.log.copyRecord(record)
-		errRead = graver(err, errRead)
-		moves = append(moves, move{hash: record.hash, from: record.loc, to: to, torn: err != nil})
-		if len(moves) == cap(moves) {
-			errWrite = r.commitMoves(owner, moves)
-			moves = moves[:0]
-		}
-		return errWrite == nil
-	})
-	if errWrite == nil {
-		errWrite = r.commitMoves(owner, moves)
-	}
-	errRead = graver(result.err, errRead)
-	switch {
-	case errWrite != nil:
-		return result.reached, errWrite
-	case errors.Is(errRead, ErrUnavailable):
-		return result.reached, errRead
-	case errRead != nil && r.table.kept(g):
-		return result.reached, fmt.Errorf("%w: %w", errUnreadable, errRead)
-	}
-	return result.reached, nil
-}
-
-func everyRecord(scannedRecord) bool { return true }
-
-// graver chooses between two read errors, either of which may be nil. That the disk is unavailable
-// outranks a bad sector, since the records that could not be read for that reason are still good.
-func graver(a, b error) error {
-	if a == nil || errors.Is(b, ErrUnavailable) {
-		return b
-	}
-	return a
-}
-
-// commitMoves writes the copies out, and has the RecordIndex take them in place of the originals.
-func (r *reclaimer) commitMoves(owner Owner, moves []move) error {
-	err := r.log.finish()
-	crash.RecordsCopied.Pass()
-	for _, m := range moves {
-		if err != nil || m.torn {
-			r.table.release(m.to)
-			continue
-		}
-		r.index.Move(owner, m.hash, m.from, m.to)
-		r.env.state.bytesMoved.Add(m.to.Footprint())
-	}
-	_ = r.bitmap.wait() // the copies must be marked before the originals are overwritten
-	return err
+	return r.copyPinned(copyJob{records: records, queue: g.queue, need: need})
 }

@@ -24,10 +24,15 @@ const (
 	maxReprieved = 64 << 20
 )
 
-// HeatIndex is a RecordIndex that counts how often its records are read. A full disk keeps those that are.
-// With any other RecordIndex, it evicts each queue in the order of writing.
+// HeatIndex is a RecordIndex that finds a record by its Record.Hash, and counts how often it is read. A full disk keeps
+// those that are, and reads only their summaries to evict the rest. With any other RecordIndex, it evicts each queue
+// in the order of writing.
 type HeatIndex interface {
 	RecordIndex
+	// Prefetch says that a call about the hash is coming. It takes no lock.
+	Prefetch(owner Owner, hash uint64)
+	// HoldsHash is Holds for a record whose hash and expiry are known.
+	HoldsHash(owner Owner, hash uint64, loc Loc, expiry Time) bool
 	// Cool reports whether a record has been read, and if so takes one read off its count.
 	Cool(owner Owner, hash uint64, loc Loc) bool
 	// Reject is Evict for a record that has not proved itself, so that the index can remember its key.
@@ -78,48 +83,64 @@ func (s *roomSearch) evictSegment(scope Owner) (progress bool, err error) {
 	if !ok {
 		return false, nil
 	}
-	t.closeSegment(id)
-	t.state.hasEvicted = true
 	g := &t.segments[id]
-	if inUse := g.pin(); !inUse {
+	v, ok := s.access.claimOrWait(t, id, claim{promised: g.liveBytes(), expected: g.used()})
+	if !ok {
 		return true, nil
 	}
+	t.closeSegment(id)
+	t.state.hasEvicted = true
+	err = s.evictClaimed(id)
+	s.access.release(v)
+	return true, err
+}
+
+func (s *roomSearch) evictClaimed(id segmentID) (err error) {
+	t, g := s.table, &s.table.segments[id]
+	if inUse := g.pin(); !inUse {
+		return nil
+	}
 	defer g.unpin()
-	if heat, ok := s.index.(HeatIndex); ok && t.hasQueues(g.owner) {
-		err = s.sift(id, heat)
+	t.noteEviction(id)
+	if s.heat != nil && t.hasQueues(g.owner) {
+		err = s.sift(id)
 	}
 	if g.hasRecords() && (err == nil || isShortage(err)) {
 		s.evict(t.upTo(id, t.segmentSize()))
 		s.loseRest(id)
 	}
-	return true, err
+	return err
 }
 
 // sift reprieves a pinned victim's hot records, as far as it may, and evicts the others. A fault can leave some of them.
-func (s *roomSearch) sift(id segmentID, heat HeatIndex) error {
-	t, g := s.table, &s.table.segments[id]
+func (s *roomSearch) sift(id segmentID) error {
+	g := &s.table.segments[id]
+	owner, from := g.owner, g.queue
 	mayCopy := s.need == Swapping && s.env.budgetAllowsReprieves()
 	var hotBytes, coldBytes int64
-	_, err := s.copyPinned(t.upTo(id, g.written), mainQueue, s.need, func(record scannedRecord) bool {
-		s.noteEviction(record.loc)
-		size, hot := record.loc.Footprint(), heat.Cool(g.owner, record.hash, record.loc)
-		if hot {
-			hotBytes += size
-		} else {
-			coldBytes += size
-		}
-		switch {
-		case hot && mayCopy && s.reprieveBytesLeft > 0 && t.fits(g.owner, size):
-			s.reprieveBytesLeft -= size
-			return true
-		case hot || g.queue == probation:
-			heat.Reject(g.owner, record.hash, record.loc)
-		default:
-			heat.Evict(g.owner, record.hash, record.loc)
-		}
-		return false
+	_, err := s.copyPinned(copyJob{
+		records: s.table.upTo(id, g.written), queue: mainQueue, need: s.need,
+		wanted: func(record scannedRecord) bool {
+			size, hot := record.Loc.Footprint(), s.heat.Cool(owner, record.hash, record.Loc)
+			if hot {
+				hotBytes += size
+			} else {
+				coldBytes += size
+			}
+			switch {
+			case hot && mayCopy && s.reprieveBytesLeft > 0:
+				s.reprieveBytesLeft -= size
+				return true
+			case hot || from == probation:
+				s.heat.Reject(owner, record.hash, record.Loc)
+			default:
+				s.heat.Evict(owner, record.hash, record.Loc)
+			}
+			return false
+		},
+		leftOut: func(hash uint64, loc Loc) { s.heat.Reject(owner, hash, loc) },
 	})
-	if g.queue == mainQueue {
+	if from == mainQueue {
 		s.adaptShare(hotBytes, coldBytes)
 	}
 	return err
@@ -133,20 +154,25 @@ func (r *reclaimer) adaptShare(hotBytes, coldBytes int64) {
 	state.extraShare = uint32(min(max(float64(state.extraShare)+change, 0), maxShare-minShare))
 }
 
-// evict has the RecordIndex let go of the records in a range.
-func (r *reclaimer) evict(records scanRange) scanResult {
-	return r.scanner.scan(records, func(record scannedRecord) bool {
-		r.noteEviction(record.loc)
-		r.index.Evict(r.table.segments[records.id].owner, record.hash, record.loc)
-		return true
+// evict has the RecordIndex let go of the records in a range. It unlocks the table meanwhile.
+func (r *reclaimer) evict(records scanRange) (result scanResult) {
+	r.access.unlocked(func() {
+		result = r.scanner.scan(records, func(record scannedRecord) bool {
+			r.index.Evict(records.owner, record.hash, record.Loc)
+			return true
+		})
 	})
+	return result
 }
 
-// noteEviction sets incomingEvicted in the segments that a victim's record runs into.
-func (r *reclaimer) noteEviction(loc Loc) {
-	for id := range r.table.parts(loc) {
-		if g := &r.table.segments[id]; Loc(g.incoming.Load()) == loc {
-			g.incomingEvicted = true
+// noteEviction sets incomingEvicted in the segments that a victim's records run into.
+func (t *segmentTable) noteEviction(victim segmentID) {
+	g := &t.segments[victim]
+	for _, loc := range [...]Loc{Loc(g.incoming.Load()), Loc(g.outgoing.Load())} {
+		for id := range t.parts(loc) {
+			if next := &t.segments[id]; Loc(next.incoming.Load()) == loc {
+				next.incomingEvicted = true
+			}
 		}
 	}
 }

@@ -12,7 +12,7 @@ const scanTimePerKiB = 2500 * time.Nanosecond
 
 // Expire has the RecordIndex look over one segment that is due to hold expired records.
 // It returns false if there is none. It needs the eviction lock.
-func (s *Store) Expire() bool { return s.reclaimer.expire() }
+func (s *Store) Expire() bool { return s.writers.first().reclaimer.expire() }
 
 // SweepDue reports whether Sweep may have work to do. It takes no lock.
 func (s *Store) SweepDue() bool { return s.env.now.Passed(s.env.state.expiry.Time()) && !s.Stalled() }
@@ -37,23 +37,35 @@ func (r *reclaimer) expire() bool {
 	if env.watchdog.Stalled() {
 		return false
 	}
+	if t.state.sweeping != 0 && !r.access.alone { // another writer is at it
+		return false
+	}
 	i, due := env.now.Next(&t.state.expiry, int(t.opened()), func(i int) *clock.Alarm { return &t.segments[i].expiry })
 	if !due {
 		return false
 	}
 	id, g := segmentID(i), &t.segments[i]
+	v, ok := r.access.claimOrWait(t, id, claim{tidying: true})
+	if !ok {
+		return true
+	}
 	t.state.sweeping = id + 1
 	g.expiry.Clear()
 	r.forecast.SetLag(clock.SweepLag(time.Duration(t.liveBytes()>>10) * scanTimePerKiB))
 	r.forecast.Reset(env.now())
-	result := r.scanner.scan(t.upTo(id, g.written), func(record scannedRecord) bool {
-		r.forecast.Add(record.expiry, record.loc.Footprint())
-		return true
+	var result scanResult
+	records := t.upTo(id, g.written)
+	r.access.unlocked(func() {
+		result = r.scanner.scan(records, func(record scannedRecord) bool {
+			r.forecast.Add(record.expiry, record.Loc.Footprint())
+			return true
+		})
 	})
 	t.setAlarm(g, r.forecast.When(g.used()/8))
 	if result.err != nil { // what it could not read may expire too
 		t.setAlarm(g, env.now().Add(time.Minute))
 	}
 	t.state.sweeping = 0
+	r.access.release(v)
 	return true
 }

@@ -97,7 +97,7 @@ func (s *roomSearch) emptyEnds(id segmentID) error {
 		return err
 	}
 	from := min(g.written-t.quotaStep(t.quota(g.owner)), live.lastStart)
-	_, err = s.copyOut(scanRange{id: id, from: max(from, g.firstRecordOffset()), until: g.written}, s.need)
+	_, err = s.copyOut(t.between(id, max(from, g.firstRecordOffset()), g.written), s.need)
 	if err != nil && !errors.Is(err, errUnreadable) {
 		return err
 	}
@@ -143,6 +143,6 @@ func (r *reclaimer) narrow(id segmentID, live span) error {
 	end := min(region.RoundUp(live.end, page), g.written)
 	g.firstRecord = max(g.firstRecord, uint32(live.start/8))
 	g.cut = max(g.cut, live.start&^(page-1))
-	g.placed, g.written, g.padding = min(g.placed, end), end, 0
+	g.placed, g.written, g.padding = 0, end, 0
 	return r.bitmap.saveRows(id)
 }

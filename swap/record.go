@@ -1,8 +1,6 @@
 package swap
 
 import (
-	"math/bits"
-
 	"github.com/swapcache/swapcache/internal/clock"
 	"github.com/swapcache/swapcache/internal/engine/format"
 )
@@ -34,33 +32,28 @@ type Record struct {
 	HeadLen int    // from 1 to MaxHead
 	Expiry  Time   // when the RecordIndex will have no more use for it
 	Loc     Loc    // set by Write
+	Hash    uint64 // for a HeatIndex: what its Holds would return
 	Hot     bool   // it is likely to be read, so a full disk need not put it on probation
 }
 
 // Footprint returns the room that a record of n bytes takes, which a Loc can say exactly.
 func Footprint(n int) int64 { return format.Footprint(n) }
 
-// Loc is where a record is, and how much room it takes. The size is a small floating-point number of 8-byte units.
+// Loc is where a record is, and how much room it takes.
 //
 //	bits 0-39   position, in units of 8 bytes
-//	bits 40-47  mantissa, with a leading 1 implied unless the exponent is 0
-//	bits 48-52  exponent
+//	bits 40-52  footprint, as a small floating-point number
 type Loc uint64
 
 func makeLoc(pos position, footprint int64) Loc {
-	units := uint64(footprint / 8)
-	exponent := max(bits.Len64(units)-9, 0)
-	return Loc(pos/8) | Loc(uint64(exponent)<<8+units>>exponent)<<40
+	return Loc(pos/8) | Loc(format.SizeCodeOf(footprint))<<40
 }
 
-func (l Loc) position() position { return position(l&(1<<40-1)) * 8 }
+func (l Loc) position() position        { return position(l&(1<<40-1)) * 8 }
+func (l Loc) sizeCode() format.SizeCode { return format.SizeCode(l >> 40) }
 
 // Footprint returns the room that the record takes.
-func (l Loc) Footprint() int64 {
-	code := int64(l >> 40)
-	exponent := max(code>>8-1, 0)
-	return (code - exponent<<8) << exponent * 8
-}
+func (l Loc) Footprint() int64 { return l.sizeCode().Footprint() }
 
 // MaxLen returns a bound on the length of the record's head and body together.
 func (l Loc) MaxLen() int { return int(l.Footprint()) - format.FrameSize }
@@ -101,8 +94,8 @@ func (s *Store) FreeUnmarked(loc Loc) {
 	s.table.release(loc)
 }
 
-// RecordIndex knows which records are still wanted. The Store calls it with the eviction lock held, when it needs
-// space back. Whenever a RecordIndex lets go of a record, here or elsewhere, it calls Free,
+// RecordIndex knows which records are still wanted. The Store calls it when it needs space back, on as many
+// goroutines as Options.Writers. Whenever a RecordIndex lets go of a record, here or elsewhere, it calls Free,
 // or FreeUnmarked if the record was never marked or its unmarking is queued already.
 type RecordIndex interface {
 	// Holds reports whether the record at loc is wanted, and until when. It is not only a question: it

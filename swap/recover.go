@@ -43,7 +43,7 @@ func (r *Recovery) add(step Recovery) {
 
 // Saved is a record that is current.
 type Saved struct {
-	Key  uint64 // the hash of its key, as in RecordIndex. A saved index keeps its top 32 bits and its low 8
+	Key  uint64 // the hash of its key, as in RecordIndex or in the Index that was saved
 	Loc  Loc
 	Held bool // set by Restorer.Restore
 }
@@ -205,7 +205,7 @@ func (r recoverer) restoreRecords(set *fileset.Set, mayUseIndex bool) (found Rec
 			return Recovery{Lost: lost}, r.completeBitmap(loaded)
 		case errors.Is(err, errBadIndex):
 			found.Notes = append(found.Notes, err)
-		case !errors.Is(err, errIndexTooLarge):
+		case !errors.Is(err, errIndexUnsuited):
 			return found, err
 		}
 	}

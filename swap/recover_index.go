@@ -10,8 +10,21 @@ import (
 
 var (
 	errBadIndex      = errors.New("the saved index is unusable, so the records are read instead")
-	errIndexTooLarge = errors.New("the saved index has more records than are sure to fit")
+	errIndexUnsuited = errors.New("the saved index has more records than are sure to fit, or too little of their hashes")
 )
+
+// hashChecker is a Restorer that needs certain bits of each hash; see Index.HashBits.
+type hashChecker interface {
+	AcceptHashBits(owner Owner, saved uint16) bool
+}
+
+// expect readies the Restorer for one owner's part of a saved index, and reports whether that suits it.
+func (r recoverer) expect(part format.IndexPart) bool {
+	if checker, ok := r.restorer.(hashChecker); ok && !checker.AcceptHashBits(Owner(part.Owner), part.HashBits) {
+		return false
+	}
+	return r.restorer.Expect(Owner(part.Owner), part.Total)
+}
 
 // loadIndex gives the Restorer the records in a set's saved index, without reading them.
 // It returns how many it offered, and how many it could not since their rows or files have gone.
@@ -35,8 +48,8 @@ func (r recoverer) loadIndex(set *fileset.Set) (loaded, lost int64, err error) {
 		}
 		owner := Owner(batch.Owner)
 		if owner != previous {
-			if fit := r.restorer.Expect(owner, batch.Total); !fit {
-				return 0, 0, errIndexTooLarge
+			if suits := r.expect(batch.IndexPart); !suits {
+				return 0, 0, errIndexUnsuited
 			}
 		}
 		previous = owner

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/swapcache/swapcache/internal/base/crash"
 	"github.com/swapcache/swapcache/internal/engine/fileset"
@@ -27,8 +28,8 @@ func (r recoverer) migrate(sets []*fileset.Set) (Recovery, error) {
 			return found, err
 		}
 		found.add(step)
-		if set.Index != nil { // its room is not counted
-			if err := fileset.Remove(r.store.dir.timed, set.Number.IndexName()); err != nil {
+		if index := set.Number.IndexName(); slices.Contains(set.Ours, index) { // its room is not counted
+			if err := fileset.Remove(r.store.dir.timed, index); err != nil {
 				return found, err
 			}
 		}
@@ -90,102 +91,98 @@ type copier struct {
 	to   recoverer
 	from recoveryScanner
 
-	// The batch in hand.
 	owner  Owner
-	room   int64 // that is left for it; 0 if none is begun
+	list   copyList
+	size   int64 // of the records in the list
 	copied []Saved
-	torn   []Loc
+
+	losses scanLoss
+	noRoom int64 // records that did not fit
 }
 
-// These say why a cache's record is left behind.
-var (
-	errTorn   = errors.New("the record is unreadable")
-	errNoRoom = fmt.Errorf("%w", ErrNoRoom) // for this record, as opposed to the batch before it
-)
-
 func (c *copier) copySegments(ids []segmentID) (Recovery, error) {
-	var losses scanLoss
-	var noRoom int64
 	for _, id := range ids {
 		c.owner = c.from.store.table.segments[id].owner
-		kept := c.to.store.Kept(c.owner)
-		loss, err := c.from.scan(id, func(r scannedRecord) error {
-			err := c.copyRecord(r)
-			switch {
-			case errors.Is(err, ErrNoRoom) && kept:
-				return fmt.Errorf("%w for the kept records that were saved; open it with more", err)
-			case errors.Is(err, errNoRoom):
-				noRoom++
-			case errors.Is(err, errTorn):
-				losses.records++
-			default:
-				return err
-			}
-			return nil
-		})
-		losses.add(loss)
-		if err := errors.Join(err, c.finishBatch()); err != nil {
-			return Recovery{}, err
+		c.list.reset(c.owner, probation)
+		loss, err := c.from.scan(id, c.add)
+		c.losses.add(loss)
+		if err == nil {
+			err = c.copyBatch()
 		}
-		if err := c.dropSegment(id); err != nil {
+		if err == nil {
+			err = c.dropSegment(id)
+		}
+		if err != nil {
 			return Recovery{}, err
 		}
 		crash.SegmentMigrated.Pass()
 	}
-	found := losses.recovery()
-	found.NoRoom = noRoom
+	found := c.losses.recovery()
+	found.NoRoom = c.noRoom
 	return found, nil
 }
 
-func (c *copier) copyRecord(r scannedRecord) error {
-	s, size := c.to.store, r.loc.Footprint()
-	if size > c.room || len(c.copied) == MaxMoves {
-		if err := c.nextBatch(size); err != nil {
+// add lists a record. One that is larger than a batch goes alone, since it may be too large for the disk.
+func (c *copier) add(r scannedRecord) error {
+	if c.list.full() || c.size+r.Loc.Footprint() > int64(c.to.store.BatchSizeOf(c.owner)) {
+		if err := c.copyBatch(); err != nil {
 			return err
 		}
 	}
-	c.room -= size
-	loc, err := s.log.copyRecord(r)
-	if err == nil {
-		c.copied = append(c.copied, Saved{Key: r.hash, Loc: loc})
-		return nil
-	}
-	c.torn = append(c.torn, loc)
-	if s.Kept(c.owner) || errors.Is(err, ErrUnavailable) {
-		return err
-	}
-	return errTorn
-}
-
-// nextBatch finishes the batch in hand, and starts one with room for a record of the given size.
-func (c *copier) nextBatch(size int64) error {
-	s := c.to.store
-	if err := c.finishBatch(); err != nil {
-		return err
-	}
-	room := max(size, int64(s.BatchSizeOf(c.owner)))
-	s.table.accounts[c.owner].noteRecord(size)
-	switch err := s.reclaimer.makeRoom(c.owner, room+page, Swapping); {
-	case errors.Is(err, ErrNoRoom):
-		return errNoRoom
-	case err != nil:
-		return err
-	}
-	s.log.start(c.owner, probation, Swapping)
-	c.room = room
+	c.list.add(r)
+	c.size += r.Loc.Footprint()
 	return nil
 }
 
-// finishBatch writes the copies out, marks them, and gives them to the Restorer.
-func (c *copier) finishBatch() (err error) {
+// copyBatch copies the records that are listed, and empties the list. A cache's that are unreadable, or do not fit, are left behind.
+func (c *copier) copyBatch() error {
+	s, w, b, size := c.to.store, c.to.store.writers.first(), &c.list.batch, c.size
+	if size == 0 {
+		return nil
+	}
+	defer c.list.reset(c.owner, probation)
+	c.size = 0
+	for _, r := range b.records {
+		s.table.accounts[c.owner].noteRecord(r.footprint)
+	}
+	switch err := w.reclaimer.makeRoom(c.owner, w.log.roomFor(c.owner, len(b.records), size), Swapping); {
+	case errors.Is(err, ErrNoRoom) && s.Kept(c.owner):
+		return fmt.Errorf("%w for the kept records that were saved; open it with more", err)
+	case errors.Is(err, ErrNoRoom):
+		c.noRoom += int64(len(b.records))
+		return nil
+	case err != nil:
+		return err
+	}
+	w.log.place(b, Swapping)
+	errRead := w.log.writeCopies(&c.list, &c.from.window)
+	var err error
+	if b.err != nil {
+		err = w.log.settle(b)
+	}
+	if err := c.restoreCopies(err); err != nil {
+		return err
+	}
+	if s.Kept(c.owner) || errors.Is(errRead, ErrUnavailable) {
+		return errRead
+	}
+	return nil
+}
+
+// restoreCopies marks the copies and gives them to the Restorer, unless their write has failed. It frees those that are not held.
+func (c *copier) restoreCopies(err error) error {
 	s := c.to.store
-	if len(c.copied)+len(c.torn) > 0 {
-		err = s.log.finish()
+	c.copied = c.copied[:0]
+	for i, r := range c.list.batch.records {
+		if err != nil || c.list.sources[i].torn {
+			s.FreeUnmarked(r.loc)
+			c.losses.records++
+			continue
+		}
+		s.Mark(r.loc) // first, since the Restorer may free one to make room for the next
+		c.copied = append(c.copied, Saved{Key: r.hash, Loc: r.loc})
 	}
 	if err == nil {
-		for _, r := range c.copied { // first, since the Restorer may free one to make room for the next
-			s.Mark(r.Loc)
-		}
 		err = c.to.restorer.Restore(c.owner, c.copied, false)
 	}
 	for _, r := range c.copied {
@@ -193,10 +190,6 @@ func (c *copier) finishBatch() (err error) {
 			s.Free(r.Loc)
 		}
 	}
-	for _, loc := range c.torn {
-		s.FreeUnmarked(loc)
-	}
-	c.room, c.copied, c.torn = 0, c.copied[:0], c.torn[:0]
 	return cmp.Or(err, s.bitmap.commit())
 }
 

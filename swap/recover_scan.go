@@ -113,7 +113,7 @@ type recoveryScanner struct {
 func (sc *recoveryScanner) restoreSegment(id segmentID) (scanLoss, error) {
 	owner, batch := sc.store.table.segments[id].owner, make([]Saved, 0, offerBatch)
 	loss, err := sc.scan(id, func(r scannedRecord) error {
-		batch = append(batch, Saved{Key: r.hash, Loc: r.loc})
+		batch = append(batch, Saved{Key: r.hash, Loc: r.Loc})
 		if len(batch) < offerBatch {
 			return nil
 		}
@@ -145,14 +145,20 @@ func (sc *recoveryScanner) scan(id segmentID, visit func(scannedRecord) error) (
 		if off < pageByPageUntil {
 			ahead = region.RoundUp(off+format.FrameSize, page)
 		}
+		sc.window.moveTo(id)
 		frame, head, err := sc.window.record(off, off+format.MaxFootprint, ahead, g.generation())
 		switch {
+		case err == nil && frame.IsSummary():
+			off += frame.Footprint()
 		case err == nil:
-			r := newScannedRecord(&sc.window, off, ahead, frame, head)
-			if err := sc.visitIfCurrent(g.owner, off, r, visit); err != nil {
-				return loss, err
+			r, ok := scannedRecord{Ticket: Ticket{makeLoc(s.table.start(id)+position(off), frame.Footprint()), g.generation()}}, false
+			r.hash, r.expiry, ok = sc.restorer.Identify(g.owner, head, int(frame.BodyLen))
+			if ok {
+				if err := sc.visitIfCurrent(g.owner, off, r, visit); err != nil {
+					return loss, err
+				}
 			}
-			off += r.loc.Footprint()
+			off += frame.Footprint()
 		case errors.Is(err, ErrChecksum):
 			off += 8
 		case errors.Is(err, ErrUnavailable), off < pageByPageUntil && s.table.kept(g):
@@ -172,16 +178,14 @@ func (sc *recoveryScanner) scan(id segmentID, visit func(scannedRecord) error) (
 }
 
 func (sc *recoveryScanner) visitIfCurrent(owner Owner, off int64, r scannedRecord, visit func(scannedRecord) error) error {
-	var ok bool
-	r.hash, r.expiry, ok = sc.restorer.Identify(owner, r.head, int(r.frame.BodyLen))
-	if !ok || !sc.store.table.canHold(owner, r.loc) {
+	if !sc.store.table.canHold(owner, r.Loc) {
 		return nil
 	}
-	if marked := sc.marked.tickOff(off, r.loc.Footprint()); !marked {
+	if marked := sc.marked.tickOff(off, r.Loc.Footprint()); !marked {
 		return nil
 	}
 	if sc.store.env.now.Passed(r.expiry) {
-		sc.store.Unmark(r.loc)
+		sc.store.Unmark(r.Loc)
 		return nil
 	}
 	return visit(r)

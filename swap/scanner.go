@@ -13,49 +13,65 @@ const (
 	minScanBuffer = format.FrameSize + MaxHead + 2*page
 	// maxBadPages is where a scan of kept records gives up. Some are sure to stay, so the segment will too.
 	maxBadPages = 4
+	// prefetchDistance is how many records ahead the RecordIndex is told of, so that its cache misses overlap.
+	prefetchDistance = 8
 )
 
-// scanner finds a segment's live records, by reading it and asking the RecordIndex about each. It needs the eviction lock.
-// Where there is no record, as in padding or damage, it tries each multiple of 8 bytes until a frame passes its checksum.
+// scanner finds a segment's live records, by asking the RecordIndex about each. It reads only the summary of records
+// that have one. Where there is no record, as in padding or damage, it tries each multiple of 8 bytes until a frame
+// passes its checksum. It does not need the table locked.
 type scanner struct {
-	table  *segmentTable
-	files  *swapFiles
-	index  RecordIndex
-	buf    []byte
-	window window
+	table   *segmentTable
+	files   *swapFiles
+	index   RecordIndex
+	heat    HeatIndex // the same, or nil
+	buf     []byte
+	window  window
+	summary format.Summary
+	pace    readPace
 }
 
 // scannedRecord is a live record that a scan has met.
 type scannedRecord struct {
-	loc    Loc
-	frame  format.Frame
-	head   []byte // valid until the window moves
+	Ticket
 	hash   uint64 // of its key, as the RecordIndex gave it
 	expiry Time
-
-	window          *window
-	body, readAhead int64 // offsets in the window: of the body, and of how far it pays to read
 }
 
-// newScannedRecord describes the record at an offset in a window, whose scan reads ahead as far as ahead.
-func newScannedRecord(w *window, off, ahead int64, frame format.Frame, head []byte) scannedRecord {
-	loc := makeLoc(w.file.table.start(w.segment)+position(off), frame.Footprint())
-	return scannedRecord{
-		loc: loc, frame: frame, head: head,
-		window: w, body: off + format.FrameSize + int64(len(head)), readAhead: max(ahead, off+loc.Footprint()),
-	}
+// stretch is the records of a segment that start from one offset and before another. None goes on beyond end.
+type stretch struct {
+	id               segmentID
+	gen              generation
+	from, until, end int64
 }
 
-// scanRange is the records of a segment that start from one offset and before another.
+// scanRange is what a scan is to cover. It has all that the scan needs to know from the table.
 type scanRange struct {
-	id          segmentID
-	from, until int64
-	incoming    bool // and first the one that runs into the segment
+	stretch
+	owner    Owner
+	kept     bool
+	incoming stretch // the record that runs into the segment, which comes first; or zero
+}
+
+// between returns the range of the records that start between two offsets of a segment.
+func (t *segmentTable) between(id segmentID, from, until int64) scanRange {
+	g := &t.segments[id]
+	end, outgoing := g.written, Loc(g.outgoing.Load())
+	if first, off := t.locate(outgoing.position()); first == id {
+		end = max(end, off+outgoing.Footprint())
+	}
+	return scanRange{stretch: stretch{id, g.generation(), from, min(until, g.written), end}, owner: g.owner, kept: t.kept(g)}
 }
 
 // upTo returns the range of all that lies in a segment before an offset.
 func (t *segmentTable) upTo(id segmentID, until int64) scanRange {
-	return scanRange{id: id, from: t.segments[id].firstRecordOffset(), until: until, incoming: true}
+	g := &t.segments[id]
+	r := t.between(id, g.firstRecordOffset(), until)
+	if incoming := Loc(g.incoming.Load()); incoming != 0 {
+		first, off := t.locate(incoming.position())
+		r.incoming = stretch{first, t.segments[first].generation(), off, off + 1, off + incoming.Footprint()}
+	}
+	return r
 }
 
 // scanResult says how a scan ended.
@@ -65,60 +81,89 @@ type scanResult struct {
 	err     error // the last read error. Unless it stopped for that, it went on after the bad page
 }
 
-// scan calls visit for each live record in a range, until that returns false.
+// scan calls visit for each live record in a range, until that returns false. visit may read through the scanner's window.
 func (s *scanner) scan(r scanRange, visit func(scannedRecord) bool) scanResult {
-	g := &s.table.segments[r.id]
-	var first scanResult
-	if incoming := Loc(g.incoming.Load()); r.incoming && incoming != 0 {
-		id, off := s.table.locate(incoming.position())
-		first = s.scanSegment(id, off, off+1, off+incoming.Footprint(), visit)
-		if first.stopped {
-			return scanResult{stopped: true, err: first.err}
-		}
+	s.window = window{file: s.files.of(r.owner), buf: s.buf, segment: r.id}
+	first := s.scanStretch(&r, r.incoming, visit)
+	if first.stopped {
+		return scanResult{stopped: true, err: first.err}
 	}
-	end := g.written
-	outgoing := Loc(g.outgoing.Load())
-	if id, off := s.table.locate(outgoing.position()); id == r.id {
-		end = max(end, off+outgoing.Footprint())
-	}
-	result := s.scanSegment(r.id, r.from, min(r.until, g.written), end, visit)
+	result := s.scanStretch(&r, r.stretch, visit)
 	result.err = cmp.Or(result.err, first.err)
 	return result
 }
 
-// scanSegment visits the live records that start from offset off and before until. None goes on beyond end.
-func (s *scanner) scanSegment(id segmentID, off, until, end int64, visit func(scannedRecord) bool) scanResult {
-	g := &s.table.segments[id]
-	s.window = window{file: s.files.of(g.owner), buf: s.buf, segment: id}
+func (s *scanner) scanStretch(r *scanRange, in stretch, visit func(scannedRecord) bool) scanResult {
+	g, off := &s.table.segments[in.id], in.from
 	var readErr error
-	// After an error it reads a page at a time up to this offset, so that a bad sector costs only its page.
-	var pageByPageUntil int64
-	for badPages := 0; off < until && off+format.FrameSize <= end && g.hasRecords(); {
-		ahead := min(end, until+page)
-		if off < pageByPageUntil {
-			ahead = min(end, region.RoundUp(off+format.FrameSize, page))
-		}
-		frame, head, err := s.window.record(off, end, ahead, g.generation())
+	s.pace.restart()
+	for badPages := 0; off < in.until && off+format.FrameSize <= in.end && g.hasRecords(); {
+		s.window.moveTo(in.id)
+		frame, head, err := s.window.record(off, in.end, s.pace.ahead(off, min(in.end, in.until+page)), in.gen)
+		more := true
 		switch {
-		case err == nil:
-			r := newScannedRecord(&s.window, off, ahead, frame, head)
-			var live bool
-			r.hash, r.expiry, live = s.index.Holds(g.owner, r.loc, head) // which drops it if it has expired
-			if live && !visit(r) {
-				return scanResult{reached: off, stopped: true, err: readErr}
+		case err == nil && frame.IsSummary():
+			s.pace.metSummary(frame)
+			if usable := s.heat != nil && s.summary.Decode(head); usable {
+				off, more = s.scanSummary(r.owner, in, off, visit)
+			} else {
+				off += frame.Footprint()
 			}
-			off += r.loc.Footprint()
+		case err == nil:
+			s.pace.metRecord(frame)
+			record := scannedRecord{Ticket: s.table.ticketAt(in, off, frame.Footprint())}
+			var live bool
+			record.hash, record.expiry, live = s.index.Holds(r.owner, record.Loc, head) // which drops it if it has expired
+			more = !live || visit(record)
+			if more {
+				off += frame.Footprint()
+			}
 		case errors.Is(err, ErrChecksum):
+			s.pace.metNothing(off)
 			off += 8
-		case errors.Is(err, ErrUnavailable), badPages == maxBadPages && s.table.kept(g):
+		case errors.Is(err, ErrUnavailable), badPages == maxBadPages && r.kept:
 			return scanResult{reached: off, stopped: true, err: err}
-		case off < pageByPageUntil:
+		case s.pace.byPage(off):
 			off = off&^(page-1) + page
 			readErr = err
 			badPages++
 		default:
-			pageByPageUntil = off + int64(len(s.buf))
+			s.pace.failed(off, len(s.buf))
+		}
+		if !more {
+			return scanResult{reached: off, stopped: true, err: readErr}
 		}
 	}
-	return scanResult{reached: max(off, until), err: readErr}
+	return scanResult{reached: max(off, in.until), err: readErr}
+}
+
+func (t *segmentTable) ticketAt(in stretch, off, footprint int64) Ticket {
+	return Ticket{makeLoc(t.start(in.id)+position(off), footprint), in.gen}
+}
+
+// scanSummary visits the live records of the summary that was read at an offset.
+// It returns the offset that it reached, and false if visit stopped it there.
+func (s *scanner) scanSummary(owner Owner, in stretch, off int64, visit func(scannedRecord) bool) (int64, bool) {
+	entries := s.summary.Entries
+	for _, e := range entries[:min(prefetchDistance, len(entries))] {
+		s.heat.Prefetch(owner, e.Hash)
+	}
+	off += s.summary.Lead
+	for i, e := range entries {
+		if off >= in.until {
+			return off, true
+		}
+		if i+prefetchDistance < len(entries) {
+			s.heat.Prefetch(owner, entries[i+prefetchDistance].Hash)
+		}
+		record := scannedRecord{s.table.ticketAt(in, off, e.Size.Footprint()), e.Hash, e.Expiry}
+		if live := s.heat.HoldsHash(owner, e.Hash, record.Loc, e.Expiry); live && !visit(record) {
+			return off, false
+		}
+		off += e.Size.Footprint()
+	}
+	if s.summary.Padded {
+		off = region.RoundUp(off, page)
+	}
+	return off, true
 }

@@ -19,6 +19,9 @@ type Index struct {
 	Owner   Owner
 	Len     int64
 	Records iter.Seq2[uint64, Loc]
+	// HashBits may say which bits of each hash are known, in any way. If the next Restorer has a method
+	// AcceptHashBits(Owner, uint16) bool and that refuses them, it is given the hashes from the records instead.
+	HashBits uint16
 }
 
 // Seal makes the records that the RecordIndex holds survive a power cut: it syncs them and the live bitmap, and then says so in
@@ -29,7 +32,7 @@ func (s *Store) Seal(ctx context.Context, indexes func() []Index) error {
 		return nil
 	}
 	sealer := sealer{
-		env: s.env, table: &s.table, dir: &s.dir, files: &s.files, space: &s.space, bitmap: &s.bitmap, reclaimer: &s.reclaimer,
+		env: s.env, table: &s.table, dir: &s.dir, files: &s.files, space: &s.space, bitmap: &s.bitmap, reclaimer: &s.writers.first().reclaimer,
 		seal: entropy.Uint64(),
 	}
 	return sealer.run(ctx, indexes)
@@ -191,7 +194,7 @@ func (s *sealer) setAside(size int64) error {
 
 func (s *sealer) writeIndex(ctx context.Context, f vfs.File, indexes []Index) error {
 	size, records := indexSize(indexes)
-	if err := format.WriteHeader(f, format.IndexHeader{Seal: s.seal, Records: records}, nil); err != nil {
+	if err := format.WriteHeader(f, s.env.version, format.IndexHeader{Seal: s.seal, Records: records}, nil); err != nil {
 		return err
 	}
 	if err := f.Extend(size); err != nil { // or XFS would allocate ahead of the writes
@@ -199,7 +202,7 @@ func (s *sealer) writeIndex(ctx context.Context, f vfs.File, indexes []Index) er
 	}
 	w := format.NewIndexWriter(f, s.seal)
 	for _, index := range indexes {
-		if err := w.Begin(format.Owner(index.Owner), index.Len); err != nil {
+		if err := w.Begin(format.IndexPart{Owner: format.Owner(index.Owner), HashBits: index.HashBits, Total: index.Len}); err != nil {
 			return err
 		}
 		for key, loc := range index.Records {

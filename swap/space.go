@@ -8,7 +8,7 @@ import (
 )
 
 // diskSpace keeps what the files have allocated within the cap and the quotas, by punching holes where nothing is live.
-// It needs the eviction lock.
+// It needs the table lock.
 type diskSpace struct {
 	env   *environment
 	table *segmentTable

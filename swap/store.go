@@ -3,13 +3,16 @@ package swap
 import (
 	"errors"
 	"fmt"
+	"math/bits"
 	"path/filepath"
 	"sync/atomic"
+	"time"
 
 	"github.com/swapcache/swapcache/internal/base/stall"
 	"github.com/swapcache/swapcache/internal/base/vfs"
 	"github.com/swapcache/swapcache/internal/base/vm"
 	"github.com/swapcache/swapcache/internal/clock"
+	"github.com/swapcache/swapcache/internal/engine/compat"
 	"github.com/swapcache/swapcache/internal/engine/fileset"
 	"github.com/swapcache/swapcache/internal/engine/format"
 	"github.com/swapcache/swapcache/internal/faultlog"
@@ -19,19 +22,19 @@ import (
 
 // Store is a swap directory.
 type Store struct {
-	env       *environment
-	table     segmentTable
-	dir       directory
-	files     swapFiles
-	space     diskSpace
-	bitmap    liveBitmap
-	buffers   *bufferPool
-	log       appendLog
-	scanner   scanner
-	reclaimer reclaimer
-	verifier  verifier
-	upkeep    upkeep
-	plan      *plan // from Open until Restore
+	env      *environment
+	table    segmentTable
+	dir      directory
+	files    swapFiles
+	space    diskSpace
+	bitmap   liveBitmap
+	buffers  *bufferPool
+	writers  writers
+	verifier verifier
+	upkeep   upkeep
+	plan     *plan // from Open until Restore
+
+	unreadable map[segmentID]time.Time // when compaction last failed to read each; guarded by the table lock
 }
 
 // environment is what all the parts of a Store have from outside. It does not change once Open has returned.
@@ -48,6 +51,7 @@ type environment struct {
 	peers    *peers.Group
 	faults   *faultlog.Log
 
+	version    compat.Version // of the region, and so of the files that are written
 	regionID   uint64
 	sharedPath string // of the region's file, or "" if it is private
 	memory     int64  // the region's size
@@ -69,7 +73,7 @@ func (e *environment) runningTrust() format.Trust {
 	return format.WhileMounted
 }
 
-// state is the store's own part of the region, beside its tables. The eviction lock guards the fields that are not atomic.
+// state is the store's own part of the region, beside its tables. The table lock guards the fields that are not atomic.
 type state struct {
 	layout        layout
 	generation    atomic.Uint64 // the latest that has been given out
@@ -110,6 +114,11 @@ func (s *Store) ID() uint64 { return s.env.layout.id }
 // Owners returns how many there can be. That is more than Options.Owners if more were saved.
 func (s *Store) Owners() int { return s.env.layout.owners }
 
+// PositionBits returns how many of a Loc's bits for the position are ever used. The rest of those are zero.
+func (s *Store) PositionBits() int {
+	return bits.Len64(uint64(s.table.start(segmentID(len(s.table.segments))))/8 - 1)
+}
+
 // Direct reports whether reads bypass the page cache.
 func (s *Store) Direct() bool { return s.files.direct() }
 
@@ -137,7 +146,7 @@ func (s *Store) Stats() Stats {
 		Used:         state.allocated.Load(),
 		Live:         s.table.liveBytes(),
 		Limit:        s.env.opts.Size - (s.table.fullCapacity() - s.table.capacity()),
-		Buffers:      int64(len(s.log.buf) + len(s.scanner.buf) + len(s.buffers.mem)),
+		Buffers:      int64(s.writers.bufferBytes() + len(s.buffers.mem)),
 		Direct:       s.Direct(),
 		Stalled:      s.Stalled(),
 		BytesWritten: state.bytesWritten.Load(),

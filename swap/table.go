@@ -9,7 +9,7 @@ import (
 	"github.com/swapcache/swapcache/internal/engine/format"
 )
 
-// segment is the table's row for one segment. The eviction lock guards the fields that are not atomic.
+// segment is the table's row for one segment. The table lock guards the fields that are not atomic.
 //
 //	0        cut   firstRecord                   written        size
 //	| given up |    | record | record | ... record |   unwritten   |
@@ -20,7 +20,7 @@ type segment struct {
 	incoming, outgoing atomic.Uint64
 	expiry             clock.Alarm // when a sweep for expired records will pay
 	written            int64
-	placed             int64 // the end of the last record that was begun, which a death can leave beyond written
+	placed             int64 // 0, unless a process of the first release died with a record begun that ends there
 	cut                int64 // bytes at its start that a small quota has given up
 	// Between these offsets it may have space allocated, in the file of allocOwner. A free segment keeps that for its next use.
 	allocStart, allocEnd int64
@@ -36,6 +36,8 @@ type segment struct {
 	// savedAtClose says that its last records were written as the store closed. That goes hottest first, so later ones must not evict them.
 	savedAtClose bool
 	queue        queue
+	users        uint16 // writers that are working on it with the table unlocked; see table_access.go
+	reclaiming   bool   // it is the victim of one of them
 }
 
 // hasRecords and liveBytes discount one of the two extra counts in live. If a segment is both open and pinned they overestimate, which is safe.
@@ -46,6 +48,9 @@ func (g *segment) hasRecords() bool         { return g.live.Load() > 1 }
 func (g *segment) liveBytes() int64         { return g.live.Load() &^ 1 }
 func (g *segment) firstRecordOffset() int64 { return int64(g.firstRecord) * 8 }
 func (g *segment) allocated() int64         { return max(g.allocEnd-g.allocStart, 0) }
+
+// reusable reports whether g is free, and no writer is still reading it.
+func (g *segment) reusable() bool { return g.free() && g.users == 0 }
 
 // used returns the bytes that are written and not cut off.
 func (g *segment) used() int64 { return g.written - g.cut }
@@ -65,7 +70,7 @@ func (g *segment) pin() bool {
 
 func (g *segment) unpin() { g.live.Add(-1) }
 
-// account is the table's row for one owner. It changes under the eviction lock.
+// account is the table's row for one owner. It changes under the table lock.
 type account struct {
 	fileID    atomic.Uint64 // changes when its file is replaced, which tells every process to open that again; 0 if it has none
 	allocated atomic.Int64  // bytes that its file has allocated for segments
@@ -88,10 +93,11 @@ type segmentTable struct {
 	log2         int // of the segment size
 	geometry     *format.Geometry
 	segmentBytes int64 // that Options.Size allows
+	maxReclaims  int64 // how many segments the writers may be reclaiming at once. As many are kept free for their copies
 
 	// Lower limits, which this process has learnt from a full file system. Each is 0 while there is none.
 	lowerCapacity atomic.Int64
-	segmentLimit  segmentID // guarded by the eviction lock
+	segmentLimit  segmentID // guarded by the table lock
 }
 
 func (t *segmentTable) init(env *environment, segments []segment, accounts []account) {
@@ -99,6 +105,7 @@ func (t *segmentTable) init(env *environment, segments []segment, accounts []acc
 	t.log2 = env.layout.segmentLog2
 	t.geometry = format.NewGeometry(t.log2)
 	t.segmentBytes = env.layout.segmentBytes(env.opts)
+	t.maxReclaims = max(min(t.segmentBytes>>t.log2/64, int64(env.opts.Writers)), spareSegments)
 }
 
 func (t *segmentTable) segmentSize() int64          { return 1 << t.log2 }
@@ -226,11 +233,11 @@ func (t *segmentTable) openSegment(owner Owner, q queue) segmentID {
 func (t *segmentTable) pickFree(owner Owner) (id segmentID) {
 	for i := range t.usableSegments() {
 		g := &t.segments[i]
-		if g.free() && (g.allocated() == 0 || g.allocOwner == owner && g.allocStart == 0) {
+		if g.reusable() && (g.allocated() == 0 || g.allocOwner == owner && g.allocStart == 0) {
 			return i
 		}
 	}
-	for !t.segments[id].free() {
+	for !t.segments[id].reusable() {
 		id++
 	}
 	return id

@@ -64,6 +64,12 @@ func (t *segmentTable) quota(owner Owner) int64 {
 // quotaStep is how much of a quota is reclaimed at a time: a segment, unless that would empty over 1/16 of it at once.
 func (t *segmentTable) quotaStep(quota int64) int64 { return min(quota/16, t.segmentSize()) }
 
+// hasSmallQuota reports whether an owner has so few segments that it has to reclaim them in pieces.
+func (t *segmentTable) hasSmallQuota(owner Owner) bool {
+	quota := t.quota(owner)
+	return quota != 0 && t.quotaStep(quota) < t.segmentSize()
+}
+
 // quotaSpare is the part of a quota that is kept free for compaction, which has to copy the largest record whole.
 func (t *segmentTable) quotaSpare(quota, largest int64) int64 {
 	return max(3*t.quotaStep(quota), min(largest+2*page, quota/3))
@@ -76,9 +82,11 @@ func (t *segmentTable) recount() {
 	for i := range t.accounts {
 		t.accounts[i].used = 0
 	}
-	for _, g := range t.inUse {
-		t.state.segmentsInUse++
-		t.addUsed(g.owner, g.used())
+	for id := range t.opened() {
+		if g := &t.segments[id]; !g.reusable() {
+			t.state.segmentsInUse++
+			t.addUsed(g.owner, g.used())
+		}
 	}
 }
 

@@ -1,7 +1,7 @@
 package swap
 
 // queue is one of the two logs that a cache's records are appended to. reclaim_evict.go says what they are for.
-// A segment is in one of them from when it is opened. The saved rows do not say which, so a restart puts all on probation.
+// A segment is in one of them from when it is opened.
 type queue uint8
 
 const (
@@ -12,8 +12,7 @@ const (
 // hasQueues reports whether an owner uses both queues. Kept records are never evicted,
 // and a quota of only a few segments has no room for two that are partly filled.
 func (t *segmentTable) hasQueues(owner Owner) bool {
-	terms := t.accounts[owner].terms
-	return !terms.Kept && (terms.Quota == 0 || t.quotaStep(terms.Quota) == t.segmentSize())
+	return !t.accounts[owner].terms.Kept && !t.hasSmallQuota(owner)
 }
 
 // switchTail makes sure that if owner has an open segment, it is in q. An owner has only one segment
@@ -54,14 +53,11 @@ func (t *segmentTable) reopen(id segmentID, owner Owner, q queue) {
 func (t *segmentTable) parkUnfinished() {
 	for id, g := range t.inUse {
 		a := &t.accounts[g.owner]
+		tail, hasTail := t.tail(g.owner)
 		unfinished := !g.open && g.cut == 0 && g.written < t.segmentSize() && t.hasQueues(g.owner)
-		if unfinished && (a.parked == 0 || t.segments[a.parked-1].generation() < g.generation()) {
+		otherQueue := !hasTail || t.segments[tail].queue != g.queue
+		if unfinished && otherQueue && (a.parked == 0 || t.segments[a.parked-1].generation() < g.generation()) {
 			a.parked = id + 1
-		}
-	}
-	for i := range t.accounts {
-		if parked := t.accounts[i].parked; parked != 0 {
-			t.segments[parked-1].queue = mainQueue
 		}
 	}
 }

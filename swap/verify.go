@@ -5,7 +5,7 @@ import (
 	"github.com/swapcache/swapcache/internal/engine/format"
 )
 
-// verifier notices what has been deleted, moved or damaged behind the store's back, and makes it again. It needs the eviction lock.
+// verifier notices what has been deleted, moved or damaged behind the store's back, and makes it again. It is for a writer that is alone.
 type verifier struct {
 	env    *environment
 	table  *segmentTable
@@ -20,6 +20,11 @@ type verifier struct {
 func (s *Store) Verify() error {
 	s.env.state.cramped.Store(false) // its callers are about to write disk copies, which a later swap-out may want dropped
 	return s.verifier.verifyAll()
+}
+
+// hasLostFiles reports whether recreateLostFiles has work to do. It needs no lock.
+func (v *verifier) hasLostFiles(owner Owner) bool {
+	return v.files.of(owner).displaced() || v.bitmap.wantsRebuilding()
 }
 
 // recreateLostFiles keeps owner's next records from going to a file that no later Open would find. Its errors have

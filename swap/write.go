@@ -1,8 +1,8 @@
 package swap
 
 import (
+	"errors"
 	"fmt"
-	"slices"
 
 	"github.com/swapcache/swapcache/internal/engine/format"
 )
@@ -21,7 +21,9 @@ const (
 const maxWriteTries = 4
 
 // BatchSize returns how many bytes are best given to one Write: the log's buffer, unless that is over 1/32 of the disk.
-func (s *Store) BatchSize() int { return int(min(int64(len(s.log.buf)), s.env.opts.Size/32)) }
+func (s *Store) BatchSize() int {
+	return int(min(int64(len(s.writers.first().log.buf)), s.env.opts.Size/32))
+}
 
 // BatchSizeOf is BatchSize for one owner, whose quota may call for less.
 func (s *Store) BatchSizeOf(owner Owner) int {
@@ -33,79 +35,144 @@ func (s *Store) BatchSizeOf(owner Owner) int {
 
 // Write appends records to owner's file, all or none, after reclaiming room for them. It needs the
 // eviction lock. Before the next Write, the RecordIndex must hold and Mark each one, or have freed it.
-func (s *Store) Write(owner Owner, records []Record, need Need) error {
-	size, largest, err := s.measure(owner, records)
-	if err != nil {
-		return err
-	}
-	s.table.accounts[owner].noteRecord(largest)
-	if err := s.env.checkStalledOrAbandon(); err != nil {
-		return s.files.of(owner).writeError(err)
-	}
-	s.verifier.recreateLostFiles(owner)
-	for try := 1; ; try++ {
-		if err := s.reclaimer.makeRoom(owner, size, need); err != nil {
-			return err
-		}
-		err := s.append(owner, records, need)
-		if try == maxWriteTries || !isShortage(err) {
-			return err
-		}
-	}
-}
-
-// measure checks a write, and returns the room that it takes in all, and that its largest record does.
-func (s *Store) measure(owner Owner, records []Record) (size, largest int64, err error) {
-	if int(owner) >= len(s.table.accounts) || !s.table.accounts[owner].hasFile() {
-		return 0, 0, fmt.Errorf("swap: owner %d has no file", owner)
-	}
-	size = 2 * page // for the padding in each queue
-	for _, r := range records {
-		if r.HeadLen < 1 || r.HeadLen > min(MaxHead, len(r.Data)) {
-			return 0, 0, fmt.Errorf("swap: a head of %d B in a record of %d B", r.HeadLen, len(r.Data))
-		}
-		footprint := Footprint(len(r.Data))
-		size, largest = size+footprint, max(largest, footprint)
-	}
-	return size, largest, nil
-}
-
-// append writes records for which there is room.
-func (s *Store) append(owner Owner, records []Record, need Need) error {
-	sorts := s.table.hasQueues(owner)
-	for i := range records {
-		records[i].Loc = 0
-	}
-	err := s.appendTo(probation, owner, records, need, func(r Record) bool { return !sorts || !r.Hot })
-	if err == nil && sorts {
-		err = s.appendTo(mainQueue, owner, records, need, func(r Record) bool { return r.Hot })
-	}
-	if err == nil {
-		s.env.faults.WriteWorked()
-	}
-	for _, r := range records {
-		if err != nil && r.Loc != 0 {
-			s.FreeUnmarked(r.Loc)
-		}
-	}
-	s.reclaimer.reviewCramped()
+func (s *Store) Write(owner Owner, records []Record, need Need) (err error) {
+	s.WriteThen(owner, records, need, func(result error) { err = result })
 	return err
 }
 
-// appendTo writes those of the records that belong in a queue. They have their places even if it fails.
-func (s *Store) appendTo(q queue, owner Owner, records []Record, need Need, belongs func(Record) bool) error {
-	if !slices.ContainsFunc(records, belongs) {
+// WriteThen is Write for up to Options.Writers callers at once, though not beside anything that needs the eviction lock.
+// It calls then with the result. If that is nil, the RecordIndex must hold and Mark each record before then returns, or free it.
+func (s *Store) WriteThen(owner Owner, records []Record, need Need, then func(error)) {
+	if err := s.checkWrite(owner, records); err != nil {
+		then(err)
+		return
+	}
+	job, done := writeJob{store: s, owner: owner, records: records, need: need}, false
+	if len(s.writers.all) > 1 && need == Swapping && !s.verifier.hasLostFiles(owner) {
+		s.writers.besideOthers(func(w *writer) {
+			err := job.try(w)
+			done = !errors.Is(err, errNotAlone) && !isShortage(err)
+			if done {
+				job.finish(w, err, then)
+			}
+		})
+	}
+	if done {
+		return
+	}
+	s.writers.alone(func(w *writer) {
+		s.verifier.recreateLostFiles(owner)
+		err := job.try(w)
+		for try := 1; try < maxWriteTries && isShortage(err); try++ {
+			err = job.try(w)
+		}
+		job.finish(w, err, then)
+	})
+}
+
+func (s *Store) checkWrite(owner Owner, records []Record) error {
+	if int(owner) >= len(s.table.accounts) || !s.table.accounts[owner].hasFile() {
+		return fmt.Errorf("swap: owner %d has no file", owner)
+	}
+	for i := range records {
+		if r := &records[i]; r.HeadLen < 1 || r.HeadLen > min(MaxHead, len(r.Data)) {
+			return fmt.Errorf("swap: a head of %d B in a record of %d B", r.HeadLen, len(r.Data))
+		}
+	}
+	return s.files.of(owner).writeError(s.env.checkStalledOrAbandon())
+}
+
+// writeJob is one call of WriteThen.
+type writeJob struct {
+	store   *Store
+	owner   Owner
+	records []Record
+	need    Need
+}
+
+// queueOf returns the queue that a record belongs in.
+func (j *writeJob) queueOf(r *Record) queue {
+	if r.Hot && j.store.table.hasQueues(j.owner) {
+		return mainQueue
+	}
+	return probation
+}
+
+// list fills a writer's batches, and returns the room that they take, and the footprint of the largest record.
+func (j *writeJob) list(w *writer) (room, largest int64) {
+	for q := range w.batches {
+		w.batches[q].reset(j.owner, queue(q))
+	}
+	var size int64
+	for i := range j.records {
+		r := &j.records[i]
+		footprint := Footprint(len(r.Data))
+		w.batches[j.queueOf(r)].add(r.Hash, r.Expiry, footprint)
+		r.Loc, size, largest = 0, size+footprint, max(largest, footprint)
+	}
+	return w.log.roomFor(j.owner, len(j.records), size) + page, largest // the second queue has padding of its own
+}
+
+// try makes room for the records, and writes them. After an error it has left none live. The table must not be locked.
+func (j *writeJob) try(w *writer) (err error) {
+	room, largest := j.list(w)
+	w.access.locked(func() {
+		j.store.table.accounts[j.owner].noteRecord(largest)
+		err = w.reclaimer.makeRoom(j.owner, room, j.need)
+		for q := 0; q < len(w.batches) && err == nil; q++ {
+			w.log.place(&w.batches[q], j.need)
+		}
+	})
+	if err != nil {
+		return err
+	}
+	first, second := &w.batches[probation], &w.batches[mainQueue]
+	j.writeBatch(w, first)
+	if first.err != nil && second.err == nil {
+		second.err, second.failedAt = first.err, first.failedAt
+	}
+	j.writeBatch(w, second)
+	if second.err == nil {
 		return nil
 	}
-	s.log.start(owner, q, need)
-	for i, r := range records {
-		if !belongs(r) {
-			continue
+	w.access.locked(func() {
+		err = w.log.settle(first, second)
+		for q := range w.batches {
+			for _, r := range w.batches[q].records {
+				j.store.FreeUnmarked(r.loc)
+			}
+			w.log.release(&w.batches[q])
 		}
+	})
+	return err
+}
+
+// writeBatch writes the records of one queue, and gives each its Loc.
+func (j *writeJob) writeBatch(w *writer, b *batch) {
+	next := 0
+	w.log.write(b, func(i int) {
+		for j.queueOf(&j.records[next]) != b.queue {
+			next++
+		}
+		r := &j.records[next]
+		next++
+		r.Loc = b.records[i].loc
 		head, body := r.Data[:r.HeadLen], r.Data[r.HeadLen:]
-		records[i].Loc = s.log.beginRecord(format.NewFrame(head, body), head, r.Expiry)
-		s.log.put(body)
-		s.log.endRecord()
+		w.log.putHead(format.NewFrame(head, body), head, r.Loc.position())
+		w.log.put(body)
+	})
+}
+
+// finish gives the caller the result of the last try, and then lets the segments be reclaimed.
+func (j *writeJob) finish(w *writer, err error, then func(error)) {
+	if err == nil {
+		j.store.env.faults.WriteWorked()
 	}
-	return s.log.finish()
+	then(err)
+	w.access.locked(func() {
+		for q := range w.batches {
+			w.log.release(&w.batches[q])
+		}
+	})
+	w.reclaimer.reviewCramped()
 }

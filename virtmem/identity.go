@@ -8,14 +8,13 @@ import (
 	"github.com/cespare/xxhash/v2"
 
 	"github.com/swapcache/swapcache/internal/base/entropy"
+	"github.com/swapcache/swapcache/internal/engine/compat"
 	"github.com/swapcache/swapcache/internal/region"
 	"github.com/swapcache/swapcache/internal/shm"
 )
 
 const (
 	magic = "SWPCRGN\n"
-	// formatVersion covers the layout of the whole region, the tables of the layers above included.
-	formatVersion = 1
 
 	maxLabel = 3072
 )
@@ -23,7 +22,7 @@ const (
 // identity is the part of the header that never changes.
 type identity struct {
 	magic    [len(magic)]byte
-	version  uint32
+	version  compat.Version // covers the layout of the whole region, the tables of the layers above included
 	labelLen uint32
 	size     int64
 	id       uint64 // random
@@ -33,8 +32,8 @@ type identity struct {
 	label    [maxLabel]byte
 }
 
-func newIdentity(size int64, boot, inode uint64, label []byte) identity {
-	id := identity{version: formatVersion, size: size, id: entropy.Uint64(), boot: boot, inode: inode}
+func newIdentity(version compat.Version, size int64, boot, inode uint64, label []byte) identity {
+	id := identity{version: version, size: size, id: entropy.Uint64(), boot: boot, inode: inode}
 	copy(id.magic[:], magic)
 	id.labelLen = uint32(copy(id.label[:], label))
 	id.sum = id.checksum()
@@ -74,8 +73,8 @@ func decodeHeader(page region.Mem, size int64) (_ *header, err error) {
 		err = errEmpty
 	case string(hdr.magic[:]) != magic:
 		err = errors.New("it is not a swapcache store")
-	case hdr.version > formatVersion:
-		err = fmt.Errorf("it has format %d, and this release knows up to %d; upgrade swapcache", hdr.version, formatVersion)
+	case hdr.version > compat.Current:
+		err = fmt.Errorf("it has format %d, and this release knows up to %d; upgrade swapcache", hdr.version, compat.Current)
 	case size < region.PageSize:
 		err = fmt.Errorf("it has been truncated to %d B, so %w", size, errDamaged)
 	case hdr.version == 0 || hdr.sum != hdr.checksum() || hdr.labelLen > maxLabel || hdr.size < minSize || hdr.size > maxSize:
@@ -91,3 +90,6 @@ func (s *Storage) ID() uint64 { return s.hdr.id }
 
 // Label returns what the maker of a shared file left in its header.
 func (s *Storage) Label() []byte { return s.hdr.label[:s.hdr.labelLen] }
+
+// FormatVersion returns the version of the region's layout. It is older than this release's if a shared file is.
+func (s *Storage) FormatVersion() int { return int(s.hdr.version) }

@@ -26,7 +26,7 @@ func (s *Storage) LenAt(size int64) int {
 // All three can be read, because a reader that takes no lock may follow a stale offset anywhere. The second can also
 // be written, so that a late compare-and-swap on a block that was once there does not fault. The third is read-only.
 type commitment struct {
-	mu        sync.Mutex
+	mu        sync.RWMutex // Prefault only reads
 	committed int64        // where the first part ends
 	writable  int64        // where the second part ends
 	locked    atomic.Int64 // bytes from the start of the mapping
@@ -114,6 +114,7 @@ func (s *Storage) DiscardBeyond() {
 		return
 	}
 	b.committed = size
+	s.prefault.claimed.Store(0)
 	b.locked.Store(min(b.locked.Load(), size))
 	s.releaseTail(b.writable)
 }

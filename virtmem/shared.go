@@ -1,6 +1,7 @@
 package virtmem
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -11,6 +12,7 @@ import (
 	"github.com/swapcache/swapcache/internal/base/bytesize"
 	"github.com/swapcache/swapcache/internal/base/crash"
 	"github.com/swapcache/swapcache/internal/base/vfs"
+	"github.com/swapcache/swapcache/internal/engine/compat"
 	"github.com/swapcache/swapcache/internal/peers"
 	"github.com/swapcache/swapcache/internal/region"
 	"github.com/swapcache/swapcache/internal/shm"
@@ -156,7 +158,7 @@ func (s *Storage) makeFile(opts Options) error {
 	}
 	// The header goes first, so that a file left half made can be told from a foreign one.
 	page := make(region.Mem, region.PageSize)
-	region.At[header](page, 0).identity = newIdentity(size, calls.Boot(), s.file.Inode, opts.Shared.Label)
+	region.At[header](page, 0).identity = newIdentity(cmp.Or(compat.Version(opts.Shared.Version), compat.Current), size, calls.Boot(), s.file.Inode, opts.Shared.Label)
 	if err := s.file.Chmod(opts.Shared.Mode); err != nil {
 		return fmt.Errorf("set its mode: %w", err)
 	}
@@ -289,5 +291,5 @@ func Holds(path string, id uint64) bool {
 		return !errors.Is(err, fs.ErrNotExist)
 	}
 	hdr := region.At[header](page, 0)
-	return string(hdr.magic[:]) == magic && (hdr.version != formatVersion || hdr.id == id)
+	return string(hdr.magic[:]) == magic && (hdr.version > compat.Current || hdr.id == id)
 }

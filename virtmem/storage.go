@@ -3,6 +3,7 @@ package virtmem
 import (
 	"errors"
 	"fmt"
+	"math"
 	"math/bits"
 	"runtime"
 	"slices"
@@ -11,6 +12,7 @@ import (
 	"github.com/swapcache/swapcache/internal/base/bytesize"
 	"github.com/swapcache/swapcache/internal/base/lock"
 	"github.com/swapcache/swapcache/internal/clock"
+	"github.com/swapcache/swapcache/internal/engine/compat"
 	"github.com/swapcache/swapcache/internal/peers"
 	"github.com/swapcache/swapcache/internal/region"
 	"github.com/swapcache/swapcache/internal/seam"
@@ -62,6 +64,7 @@ type Storage struct {
 	reserved   Offset        // end of the reserved tables
 	base       Offset        // of superblock 0
 	stride     Offset        // the size of a superblock
+	perByte    uint64        // 2^64 ÷ stride, rounded up, which spares Find a division
 	count      atomic.Uint32 // of superblocks within the size
 	size       atomic.Int64
 	info       Info // as of Open
@@ -80,6 +83,7 @@ type Storage struct {
 
 	fine     bool
 	retained retainedSet
+	prefault prefaultState
 }
 
 // Open maps a Storage, after checking that the process's limits allow it.
@@ -115,7 +119,7 @@ func (s *Storage) openPrivate(opts Options) (err error) {
 	if err != nil {
 		return err
 	}
-	region.At[header](s.mem, 0).identity = newIdentity(int64(len(s.mem)), 0, 0, nil)
+	region.At[header](s.mem, 0).identity = newIdentity(compat.Current, int64(len(s.mem)), 0, 0, nil)
 	s.commitment.lock, s.commitment.huge = opts.Lock, opts.Pages.huge()
 	return s.layOut(s.info.Size)
 }
@@ -127,6 +131,7 @@ func (s *Storage) layOut(size int64) error {
 	s.commitment.locked.Store(s.info.Locked)
 	s.hdr = region.At[header](s.mem, 0)
 	s.stride = superblockSize(max(size, int64(len(s.mem))/16), s.fine)
+	s.perByte = math.MaxUint64/uint64(s.stride) + 1
 	s.reserved = region.PageSize
 	s.clock = clock.NewSteady(s.seams.Clock, &s.hdr.clock)
 	words := len(s.mem)/int(s.stride)/64 + 1

@@ -7,6 +7,7 @@ import (
 	"math/bits"
 
 	"github.com/swapcache/swapcache/internal/base/crash"
+	"github.com/swapcache/swapcache/internal/base/holdtime"
 )
 
 // Superblock numbers a superblock, from zero.
@@ -41,7 +42,8 @@ func (s *Storage) Start(sb Superblock) Offset { return s.base + Offset(sb)*s.str
 
 // Find returns the superblock around off. It is Len or more if there is none.
 func (s *Storage) Find(off Offset) Superblock {
-	return Superblock(min((off-s.base)/s.stride, math.MaxUint32))
+	sb, _ := bits.Mul64(uint64(off-s.base), s.perByte) // exact while the offset times the stride fits in 64 bits
+	return Superblock(min(sb, math.MaxUint32))
 }
 
 // Take takes the lowest free run of n superblocks outside the fence, provided that at least spare others stay free.
@@ -52,6 +54,7 @@ func (s *Storage) Take(n, spare int) (Run, bool) {
 	}
 	s.hdr.mu.LockOrAbandon(s.peers)
 	defer s.hdr.mu.Unlock()
+	defer holdtime.Superblocks.Begin().End()
 	if s.Free()-s.countFree(s.hdr.fence) < n+spare {
 		return Run{}, false
 	}
@@ -93,6 +96,7 @@ func (s *Storage) nextBefore(sb, limit Superblock, taken bool) Superblock {
 func (s *Storage) Release(r Run) {
 	s.hdr.mu.LockOrAbandon(s.peers)
 	defer s.hdr.mu.Unlock()
+	defer holdtime.Superblocks.Begin().End()
 	if int(r.End()) > s.Cap() || s.countFree(r) > 0 {
 		panic(fmt.Sprintf("virtmem: release of superblocks %d to %d, which are not all taken", r.First, r.End()-1))
 	}

@@ -27,21 +27,32 @@ func (a *Alarm) Advance(t Time) {
 func (a *Alarm) Clear() { a.beforeNever.Store(0) }
 
 // Next returns the index of the earliest of n alarms, and whether that one has gone off. The caller keeps summary no
-// later than any of them, so that Next usually need not look at the others. When it does, it brings summary up to
-// date.
+// later than any of them, so that Next usually need not look at the others. When it finds that none has gone off, it
+// brings summary up to date. Several goroutines may call it at once.
 func (c Clock) Next(summary *Alarm, n int, alarm func(int) *Alarm) (int, bool) {
 	if !c.Passed(summary.Time()) {
 		return 0, false
 	}
-	summary.Clear()
-	first, soonest := 0, Never
-	for i := range n {
-		if t := alarm(i).Time(); t < soonest {
-			first, soonest = i, t
-		}
+	first, soonest := earliest(n, alarm)
+	if c.Passed(soonest) {
+		return first, true
 	}
+	summary.beforeNever.Store(int64(Never - soonest))
+	// An alarm that was set during the search has left the summary as it was, so look once more.
+	first, soonest = earliest(n, alarm)
 	summary.Advance(soonest)
 	return first, c.Passed(soonest)
+}
+
+// earliest passes over the alarms that are nil.
+func earliest(n int, alarm func(int) *Alarm) (first int, soonest Time) {
+	soonest = Never
+	for i := range n {
+		if a := alarm(i); a != nil && a.Time() < soonest {
+			first, soonest = i, a.Time()
+		}
+	}
+	return first, soonest
 }
 
 // Forecast is a histogram of when the entries that survive a sweep will expire. It decides when to sweep them again.

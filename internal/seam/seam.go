@@ -15,6 +15,11 @@ type Set struct {
 	// LostHashBits are cleared in every key's hash, to force collisions. It is not
 	// a function because a key passed to one would escape to the heap.
 	LostHashBits uint64
+	// TrustLostHashBits lets a write take a hash for its key even so. Without it, a store that
+	// has lost bits knows that its hashes are too short for that, and compares keys.
+	TrustLostHashBits bool
+	// Evictors is how many callers may make room at once, so that a small store can have several.
+	Evictors int
 }
 
 // Filled returns s with the real thing in each field left zero.

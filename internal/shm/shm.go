@@ -14,6 +14,7 @@ type Options struct {
 	Path      string
 	Mode      fs.FileMode // of a new file, whatever the umask
 	Label     []byte      // kept in a new file's header, for later openers to read
+	Version   uint32      // of a new file's format; 0 means the latest
 	MustExist bool
 }
 

@@ -2,6 +2,7 @@
 //
 //   - [Mutex] is for short critical sections.
 //   - [LongMutex] is for long jobs, and may be held across I/O.
+//   - [Set] is a LongMutex for each of several workers.
 //   - [Event] lets a caller sleep until something has happened.
 //
 // A lock does not record its holder, so nothing releases it if the holder dies. Instead, every waiter wakes now and

@@ -4,6 +4,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/swapcache/swapcache/internal/base/holdtime"
 	"github.com/swapcache/swapcache/internal/peers"
 )
 
@@ -14,11 +15,14 @@ import (
 // A holder that is abandoned runs its deferred Unlock with the job half done. The next holder must not see that
 // state, so after taking the lock it checks whether the region is broken, and if so is abandoned too.
 type LongMutex struct {
+	Timed holdtime.Lock // what the time for which it is held counts under, if anything
+
 	queue sync.Mutex
 	word  *Mutex
 	peers *peers.Group
 
-	otherWaited bool // another process was waiting at the last Unlock; guarded by queue
+	otherWaited bool          // another process was waiting at the last Unlock; guarded by queue
+	hold        holdtime.Hold // likewise
 }
 
 // NewLongMutex returns a LongMutex on a lock word in a region.
@@ -61,11 +65,13 @@ func (m *LongMutex) finishLock(lock func() bool) (ok bool) {
 		return false
 	}
 	m.peers.AbandonIfBroken()
+	m.hold = m.Timed.Begin()
 	return true
 }
 
 // Unlock releases the lock.
 func (m *LongMutex) Unlock() {
+	m.hold.End()
 	m.otherWaited = m.word.release()
 	m.queue.Unlock()
 }

@@ -50,6 +50,9 @@ func (Heap) Blank([]byte) error { return nil }
 // Advise implements Calls.
 func (Heap) Advise([]byte, bool) error { return errors.ErrUnsupported }
 
+// Populate implements Calls.
+func (Heap) Populate([]byte) {}
+
 // Collapse implements Calls.
 func (Heap) Collapse([]byte) {}
 

@@ -46,6 +46,8 @@ type Calls interface {
 	SeesHugePage(b []byte) bool
 	// Lock keeps b's pages in RAM from when they are first touched.
 	Lock(b []byte) error
+	// Populate faults b's pages in, if the system can, without changing what they hold.
+	Populate(b []byte)
 	// Discard gives the pages of private memory back to the system. What they then hold is undefined.
 	Discard(b []byte) error
 	// Blank puts fresh zeroed pages in the place of b's, in one step. They cost nothing until they are written.

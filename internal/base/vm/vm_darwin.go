@@ -42,6 +42,9 @@ func (System) Boot() uint64 {
 // Advise implements Calls.
 func (System) Advise([]byte, bool) error { return errors.ErrUnsupported }
 
+// Populate implements Calls.
+func (System) Populate([]byte) {}
+
 // Collapse implements Calls.
 func (System) Collapse([]byte) {}
 

@@ -66,6 +66,9 @@ func (System) Allocate(fd int, size int64) error {
 	return nil
 }
 
+// Populate implements Calls. It does nothing before Linux 5.14.
+func (System) Populate(b []byte) { _ = unix.Madvise(b, unix.MADV_POPULATE_WRITE) }
+
 // Discard implements Calls.
 func (s System) Discard(b []byte) error {
 	if err := unix.Madvise(b, unix.MADV_DONTNEED_LOCKED); err == nil {

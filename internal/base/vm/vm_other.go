@@ -50,6 +50,9 @@ func (System) Blank([]byte) error { return errPlatform }
 // Advise implements Calls.
 func (System) Advise([]byte, bool) error { return errPlatform }
 
+// Populate implements Calls.
+func (System) Populate([]byte) {}
+
 // Collapse implements Calls.
 func (System) Collapse([]byte) {}
 

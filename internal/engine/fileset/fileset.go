@@ -17,6 +17,7 @@ import (
 	"strings"
 
 	"github.com/swapcache/swapcache/internal/base/vfs"
+	"github.com/swapcache/swapcache/internal/engine/compat"
 	"github.com/swapcache/swapcache/internal/engine/format"
 )
 
@@ -49,7 +50,7 @@ type Set struct {
 	SharedPath string           // of the shared file that the manifest names
 	BitmapSize int64
 	Owners     map[format.Owner]Owner
-	Index      *format.IndexHeader
+	Index      *format.IndexHeader // nil if there is none that can be used
 
 	Ours    []string // the names of the files, with the bitmap file first
 	Damaged []string // those of Ours that cannot be used
@@ -118,7 +119,7 @@ func (set *Set) add(files vfs.Files, name string, owner format.Owner) error {
 func (set *Set) readHeader(f vfs.File, suffix string, owner format.Owner) error {
 	switch suffix {
 	case BitmapSuffix:
-		m, sharedPath, err := format.ReadHeader[format.Manifest](f)
+		m, envelope, err := format.ReadHeader[format.Manifest](f)
 		if err != nil {
 			return err
 		}
@@ -126,18 +127,18 @@ func (set *Set) readHeader(f vfs.File, suffix string, owner format.Owner) error 
 			return format.ErrDamaged
 		}
 		info, err := f.Stat()
-		set.Manifest, set.SharedPath, set.BitmapSize = &m, string(sharedPath), info.Size
+		set.Manifest, set.SharedPath, set.BitmapSize = &m, string(envelope.Label), info.Size
 		return err
 	case indexSuffix:
-		header, _, err := format.ReadHeader[format.IndexHeader](f)
-		if err == nil {
+		header, envelope, err := format.ReadHeader[format.IndexHeader](f)
+		if err == nil && compat.IndexUsable(envelope.Version) {
 			set.Index = &header
 		}
 		return err
 	}
-	header, label, err := format.ReadHeader[format.SwapHeader](f)
+	header, envelope, err := format.ReadHeader[format.SwapHeader](f)
 	if err == nil {
-		set.Owners[owner] = Owner{header, label}
+		set.Owners[owner] = Owner{header, envelope.Label}
 	}
 	return err
 }

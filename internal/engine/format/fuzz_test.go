@@ -6,6 +6,8 @@ import (
 	"testing"
 
 	"github.com/stretchr/testify/require"
+
+	"github.com/swapcache/swapcache/internal/engine/compat"
 )
 
 func fuzzHeader[H interface {
@@ -13,33 +15,33 @@ func fuzzHeader[H interface {
 	comparable
 }](t *testing.T, b *[HeaderSize]byte) {
 	t.Helper()
-	h, label, err := decodeHeader[H](b)
+	h, envelope, err := decodeHeader[H](b)
 	if err != nil {
 		return
 	}
 	again := new([HeaderSize]byte)
-	EncodeHeader(again[:], h, label)
-	h2, label2, err := decodeHeader[H](again)
+	EncodeHeader(again[:], envelope.Version, h, envelope.Label)
+	h2, envelope2, err := decodeHeader[H](again)
 	require.NoError(t, err)
 	require.Equal(t, h, h2)
-	require.Equal(t, label, label2)
+	require.Equal(t, envelope, envelope2)
 }
 
 // Each target can also be given a right checksum, which the fuzzer would never find, to reach the code behind it.
 
 func FuzzHeader(f *testing.F) {
 	b := make([]byte, HeaderSize)
-	EncodeHeader(b, Manifest{Store: 1, SegmentLog2: 20, Trust: Sealed}, []byte("/dev/shm/store"))
+	EncodeHeader(b, compat.Current, Manifest{Store: 1, SegmentLog2: 20, Trust: Sealed}, []byte("/dev/shm/store"))
 	f.Add(bytes.Clone(b[:200]), false)
-	EncodeHeader(b, SwapHeader{Store: 1, Kept: true}, []byte("cache"))
+	EncodeHeader(b, compat.Current, SwapHeader{Store: 1, Kept: true}, []byte("cache"))
 	f.Add(bytes.Clone(b[:100]), true)
-	EncodeHeader(b, IndexHeader{Seal: 1, Records: 2}, nil)
+	EncodeHeader(b, compat.Current, IndexHeader{Seal: 1, Records: 2}, nil)
 	f.Add(bytes.Clone(b[:100]), true)
 	f.Fuzz(func(t *testing.T, data []byte, summed bool) {
 		b, le := new([HeaderSize]byte), binary.LittleEndian
 		copy(b[:], data)
 		if summed {
-			le.PutUint64(b[16:], headerSum(le.Uint32(b[8:]), b[preambleSize:][:min(le.Uint32(b[12:]), Page-preambleSize)]))
+			le.PutUint64(b[16:], headerSum(compat.Version(le.Uint32(b[8:])), b[preambleSize:][:min(le.Uint32(b[12:]), Page-preambleSize)]))
 		}
 		fuzzHeader[Manifest](t, b)
 		fuzzHeader[SwapHeader](t, b)

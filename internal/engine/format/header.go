@@ -10,11 +10,10 @@ import (
 	"github.com/cespare/xxhash/v2"
 
 	"github.com/swapcache/swapcache/internal/clock"
+	"github.com/swapcache/swapcache/internal/engine/compat"
 )
 
 const (
-	version = 1
-
 	// HeaderSize is two pages that say the same, so that damage to one costs nothing.
 	HeaderSize = 2 * Page
 	// MaxLabel is the longest label that fits in a header with its fields.
@@ -24,7 +23,7 @@ const (
 // preamble starts a header's page, in every version there will ever be. The fields and then the label follow it.
 type preamble struct {
 	Magic   [8]byte
-	Version uint32
+	Version compat.Version
 	Len     uint32 // of the fields and the label
 	Sum     uint64 // of those, seeded with the version
 }
@@ -98,7 +97,7 @@ var (
 type newerError uint32
 
 func (v newerError) Error() string {
-	return fmt.Sprintf("it has format %d, and this release knows up to %d; upgrade swapcache, or use another directory", uint32(v), version)
+	return fmt.Sprintf("it has format %d, and this release knows up to %d; upgrade swapcache, or use another directory", uint32(v), compat.Current)
 }
 
 // Illegible reports whether an error is of a header that may once have been a store's, but no longer says whose.
@@ -109,14 +108,14 @@ func BadHeader(err error) bool {
 	return Illegible(err) || errors.Is(err, ErrForeign) || errors.As(err, new(newerError))
 }
 
-func headerSum(version uint32, body []byte) uint64 {
+func headerSum(version compat.Version, body []byte) uint64 {
 	d := xxhash.NewWithSeed(uint64(version))
 	_, _ = d.Write(body) // it never fails
 	return d.Sum64()
 }
 
 // EncodeHeader fills b, which is HeaderSize bytes long.
-func EncodeHeader[H Header](b []byte, h H, label []byte) {
+func EncodeHeader[H Header](b []byte, version compat.Version, h H, label []byte) {
 	clear(b)
 	n, _ := binary.Encode(b[preambleSize:Page], binary.LittleEndian, h) // every Header fits
 	n += copy(b[preambleSize+n:Page], label)
@@ -126,8 +125,14 @@ func EncodeHeader[H Header](b []byte, h H, label []byte) {
 	copy(b[Page:], b[:Page])
 }
 
+// Envelope is what a header holds beside its fields.
+type Envelope struct {
+	Version compat.Version
+	Label   []byte
+}
+
 // decodeHeader takes the first page of b that is intact, unless either is of a newer version.
-func decodeHeader[H Header](b *[HeaderSize]byte) (h H, label []byte, err error) {
+func decodeHeader[H Header](b *[HeaderSize]byte) (h H, envelope Envelope, err error) {
 	err = ErrForeign
 	var found []byte
 	for _, page := range [][]byte{b[Page:], b[:Page]} {
@@ -137,13 +142,13 @@ func decodeHeader[H Header](b *[HeaderSize]byte) (h H, label []byte, err error) 
 			continue
 		}
 		body := page[preambleSize:][:min(p.Len, Page-preambleSize)]
-		intact := p.Sum == headerSum(p.Version, body)
+		intact, newer := p.Sum == headerSum(p.Version, body), p.Version > compat.Current
 		switch {
-		case intact && p.Version > version:
-			return h, nil, newerError(p.Version)
-		case intact && p.Version == version && len(body) >= binary.Size(h):
-			found = body
-		case p.Version > version && p.Sum != headerSum(version, body):
+		case intact && newer:
+			return h, Envelope{}, newerError(p.Version)
+		case intact && p.Version >= compat.First && len(body) >= binary.Size(h):
+			found, envelope.Version = body, p.Version
+		case newer && !summedAsKnown(p.Sum, body):
 			// A later release may sum differently. But if the other page is intact, this one is only damaged.
 			err = newerError(p.Version)
 		case errors.Is(err, ErrForeign):
@@ -153,15 +158,26 @@ func decodeHeader[H Header](b *[HeaderSize]byte) (h H, label []byte, err error) 
 	switch {
 	case found != nil:
 		n, err := binary.Decode(found, binary.LittleEndian, &h)
-		return h, bytes.Clone(found[n:]), err
+		envelope.Label = bytes.Clone(found[n:])
+		return h, envelope, err
 	case *b == [HeaderSize]byte{}:
 		err = ErrBlank
 	}
-	return h, nil, err
+	return h, Envelope{}, err
+}
+
+// summedAsKnown reports whether a sum is right for one of the versions that this release knows.
+func summedAsKnown(sum uint64, body []byte) bool {
+	for version := compat.First; version <= compat.Current; version++ {
+		if sum == headerSum(version, body) {
+			return true
+		}
+	}
+	return false
 }
 
 // ReadHeader reads each page by itself, so that a bad sector in one costs nothing. The file must take reads of any alignment.
-func ReadHeader[H Header](file io.ReaderAt) (h H, label []byte, err error) {
+func ReadHeader[H Header](file io.ReaderAt) (h H, envelope Envelope, err error) {
 	b := new([HeaderSize]byte)
 	var errRead error
 	for _, off := range []int64{0, Page} {
@@ -172,17 +188,17 @@ func ReadHeader[H Header](file io.ReaderAt) (h H, label []byte, err error) {
 			errRead = err
 		}
 	}
-	h, label, err = decodeHeader[H](b)
+	h, envelope, err = decodeHeader[H](b)
 	if err != nil && errRead != nil {
 		err = errRead
 	}
-	return h, label, err
+	return h, envelope, err
 }
 
 // WriteHeader writes both pages. The file must take writes of any alignment.
-func WriteHeader[H Header](file io.WriterAt, h H, label []byte) error {
+func WriteHeader[H Header](file io.WriterAt, version compat.Version, h H, label []byte) error {
 	b := make([]byte, HeaderSize)
-	EncodeHeader(b, h, label)
+	EncodeHeader(b, version, h, label)
 	_, err := file.WriteAt(b, 0)
 	return err
 }

@@ -13,11 +13,11 @@ import (
 // The saved index spares a restart the reading of the records. It is never more than that: if it is damaged, they are read.
 //
 //	file:   | header | batch | batch | ...
-//	batch:  | checksum 8 | owner 4 | its slots here 4 | its slots in all 8 | slots of 12 |
-//	slot:   | the hash's top 32 bits | the location, with the hash's low 8 bits above it |
+//	batch:  | checksum 8 | owner 2 | hash bits 2 | its slots here 4 | its slots in all 8 | slots of 15 |
+//	slot:   | hash 8 | location 7 |
 const (
 	indexBatchHeader = 24
-	slotSize         = 12
+	slotSize         = 15
 	indexBatchSlots  = 4096
 	indexBatchSize   = indexBatchHeader + indexBatchSlots*slotSize
 
@@ -27,15 +27,21 @@ const (
 
 // Slot is one record in the saved index.
 type Slot struct {
-	Hash     uint64 // of its key. Only the top 32 bits and the low 8 are saved
+	Hash     uint64 // of its key, as far as that was known
 	Location uint64
 }
 
 // IndexBatch is some of one owner's slots.
 type IndexBatch struct {
-	Owner Owner
-	Total int64 // of the owner's slots, in all its batches
+	IndexPart
 	Slots []Slot
+}
+
+// IndexPart describes all of one owner's batches.
+type IndexPart struct {
+	Owner    Owner
+	HashBits uint16 // which bits of each Hash are known: an index.Width
+	Total    int64  // slots
 }
 
 // IndexSize returns a bound on the bytes that an owner's slots take.
@@ -52,8 +58,7 @@ type IndexWriter struct {
 	seal   uint64
 	number int
 	batch  []byte
-	owner  Owner
-	total  int64
+	part   IndexPart
 }
 
 // NewIndexWriter returns an IndexWriter, which the caller must Close.
@@ -62,17 +67,19 @@ func NewIndexWriter(file io.WriterAt, seal uint64) *IndexWriter {
 	return &IndexWriter{out: out, seal: seal, batch: make([]byte, indexBatchHeader, indexBatchSize)}
 }
 
-// Begin starts the slots of an owner, which has total of them.
-func (w *IndexWriter) Begin(owner Owner, total int64) error {
+// Begin starts the slots of an owner.
+func (w *IndexWriter) Begin(part IndexPart) error {
 	err := w.endBatch()
-	w.owner, w.total = owner, total
+	w.part = part
 	return err
 }
 
 // Add appends a slot, and reports whether that has filled a batch.
 func (w *IndexWriter) Add(slot Slot) (endedBatch bool, err error) {
-	w.batch = binary.LittleEndian.AppendUint32(w.batch, uint32(slot.Hash>>32))
-	w.batch = binary.LittleEndian.AppendUint64(w.batch, slot.Hash<<56|slot.Location)
+	var b [16]byte
+	binary.LittleEndian.PutUint64(b[:], slot.Hash)
+	binary.LittleEndian.PutUint64(b[8:], slot.Location)
+	w.batch = append(w.batch, b[:slotSize]...)
 	if len(w.batch) < indexBatchSize {
 		return false, nil
 	}
@@ -84,9 +91,10 @@ func (w *IndexWriter) endBatch() error {
 		return nil
 	}
 	le := binary.LittleEndian
-	le.PutUint32(w.batch[8:], uint32(w.owner))
+	le.PutUint16(w.batch[8:], uint16(w.part.Owner))
+	le.PutUint16(w.batch[10:], w.part.HashBits)
 	le.PutUint32(w.batch[12:], uint32(len(w.batch)-indexBatchHeader)/slotSize)
-	le.PutUint64(w.batch[16:], uint64(w.total))
+	le.PutUint64(w.batch[16:], uint64(w.part.Total))
 	le.PutUint64(w.batch, indexBatchSum(w.batch, w.seal, w.number))
 	_, err := w.out.Write(w.batch)
 	w.batch = w.batch[:indexBatchHeader]
@@ -125,7 +133,7 @@ func (r *IndexReader) Next() (IndexBatch, error) {
 	if _, err := io.ReadFull(r.in, r.buf[:indexBatchHeader]); err != nil {
 		return IndexBatch{}, err
 	}
-	owner, n, total := le.Uint32(r.buf[8:]), le.Uint32(r.buf[12:]), le.Uint64(r.buf[16:])
+	owner, hashBits, n, total := le.Uint16(r.buf[8:]), le.Uint16(r.buf[10:]), le.Uint32(r.buf[12:]), le.Uint64(r.buf[16:])
 	if owner >= MaxOwners || n == 0 || n > indexBatchSlots || total > Positions/MinFootprint {
 		return IndexBatch{}, errDamagedBatch
 	}
@@ -139,8 +147,7 @@ func (r *IndexReader) Next() (IndexBatch, error) {
 	r.number++
 	slots := r.slots[:0]
 	for rest := batch[indexBatchHeader:]; len(rest) > 0; rest = rest[slotSize:] {
-		word := le.Uint64(rest[4:])
-		slots = append(slots, Slot{Hash: uint64(le.Uint32(rest))<<32 | word>>56, Location: word % (1 << LocationBits)})
+		slots = append(slots, Slot{Hash: le.Uint64(rest), Location: le.Uint64(rest[7:]) >> 8 % (1 << LocationBits)})
 	}
-	return IndexBatch{Owner: Owner(owner), Total: int64(total), Slots: slots}, nil
+	return IndexBatch{IndexPart{Owner(owner), hashBits, int64(total)}, slots}, nil
 }

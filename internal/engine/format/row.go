@@ -24,6 +24,7 @@ type Row struct {
 	FirstRecord, Padding uint32
 	Next                 SegmentID // where its last record goes on, if that runs out of it
 	Owner                Owner
+	MainQueue            bool // it is in the main queue of a cache, and not on probation
 }
 
 const (
@@ -31,15 +32,21 @@ const (
 	RowSize = 9 * 8
 	// RowsSize is the size of one copy of a group's rows.
 	RowsSize = GroupLen * RowSize
+
+	flagMainQueue = 1 << 48 // in the word with Next and Owner
 )
 
 func rowSum(b []byte, id SegmentID) uint64 { return xxhash.Sum64(b[:RowSize-8]) ^ Mix(uint64(id)) }
 
 // Encode writes a segment's row to the start of b.
 func (r Row) Encode(b []byte, id SegmentID) {
+	var flags uint64
+	if r.MainQueue {
+		flags = flagMainQueue
+	}
 	for i, word := range [...]uint64{
 		uint64(r.Generation), uint64(r.Written), uint64(r.Cut), uint64(r.Expiry), uint64(r.Clock.Time), uint64(r.Clock.Skew),
-		uint64(r.FirstRecord) | uint64(r.Padding)<<32, uint64(r.Next) | uint64(r.Owner)<<32,
+		uint64(r.FirstRecord) | uint64(r.Padding)<<32, uint64(r.Next) | uint64(r.Owner)<<32 | flags,
 	} {
 		binary.LittleEndian.PutUint64(b[8*i:], word)
 	}
@@ -53,6 +60,7 @@ func (g *Geometry) DecodeRow(b []byte, id SegmentID) (Row, bool) {
 		Generation: Generation(word(0)), Written: int64(word(1)), Cut: int64(word(2)), Expiry: clock.Time(word(3)),
 		Clock:       clock.Reading{Time: clock.Time(word(4)), Skew: clock.Time(word(5))},
 		FirstRecord: uint32(word(6)), Padding: uint32(word(6) >> 32), Next: SegmentID(word(7)), Owner: Owner(word(7) >> 32),
+		MainQueue: word(7)&flagMainQueue != 0,
 	}
 	size := int64(1) << g.log2
 	inRange := 0 <= r.Cut && r.Cut <= r.Written && r.Written <= size && r.Cut%Page == 0 && int64(r.FirstRecord)*8 <= size

@@ -7,18 +7,22 @@ import (
 
 // Check verifies that every slot can be found and is counted. Nothing may be using the tables.
 func (p *Pool) Check() error {
-	var pages, slots int64
+	var pages, trailers, slots int64
 	for t := range p.tables {
 		for first, tab := range t.tablets {
-			if err := t.checkTablet(tab); err != nil {
+			if err := t.checkTablet(first, tab); err != nil {
 				return fmt.Errorf("index: table %d: tablet %#x: %w", t.owner, first, err)
 			}
 			pages += int64(tab.pages())
+			trailers += t.trailers(tab.pages())
 			slots += int64(tab.hdr.count)
 		}
 	}
 	if count := p.hdr.pages.Load(); count != pages {
 		return fmt.Errorf("index: %d pages are in use, but the count is %d", pages, count)
+	}
+	if count := p.hdr.trailers.Load(); count != trailers {
+		return fmt.Errorf("index: %d trailers are in use, but the count is %d", trailers, count)
 	}
 	if slots != p.Len() {
 		return errors.New("index: the stripes' counts do not add up to the tablets'")
@@ -26,18 +30,18 @@ func (p *Pool) Check() error {
 	return nil
 }
 
-func (t *Table) checkTablet(tab tablet) error {
+func (t *Table) checkTablet(first prefix, tab tablet) error {
 	count := uint32(0)
 	for i := range tab.buckets() {
 		b := t.bucket(tab, i)
 		if b.load().changing() || b.load().longestProbe() != t.longestProbeAfterRemoval(tab, i, maxProbe) {
 			return fmt.Errorf("bucket %d has control word %#x", i, b.load())
 		}
-		for _, p := range &b.prefixes {
+		for _, p := range &b.prints {
 			if p == 0 {
 				continue
 			}
-			if t.lookup(p) != tab.tabletWord || tab.distance(p, i) > t.bucket(tab, tab.home(p)).load().longestProbe() {
+			if t.lookup(t.keptHash(first, p, 0).prefix()) != tab.tabletWord || tab.distance(p, i) > t.bucket(tab, tab.home(p)).load().longestProbe() {
 				return fmt.Errorf("hash %#x in bucket %d cannot be found", p, i)
 			}
 			count++

@@ -5,6 +5,7 @@ import (
 
 	"github.com/swapcache/swapcache/internal/base/crash"
 	"github.com/swapcache/swapcache/internal/region"
+	"github.com/swapcache/swapcache/memalloc"
 )
 
 // Cursor steps through the slots that have one hash, and changes them, with their stripe locked.
@@ -13,6 +14,7 @@ type Cursor struct {
 	stripe       *stripe
 	tab          tablet
 	hash         Hash
+	print        fingerprint // of hash
 	home         *bucket
 	longestProbe uint32
 
@@ -25,14 +27,32 @@ type Cursor struct {
 // Lock locks the stripe of h, and puts c before the first slot with that hash. The caller must Unlock it. In a table
 // that has been freed, c finds no slot and the tablet is Full. In a shared store the wait can abandon the caller.
 func (c *Cursor) Lock(t *Table, h Hash) {
-	t.prefetch(h, 1)
+	// Find the home bucket first, so that it is on its way from memory while the lock is. The epoch shows if it has moved.
+	epoch, f := t.row.epoch.Load(), t.fingerprint(h)
+	tab := t.tablet(t.lookup(h.prefix()))
+	home := t.peekBucket(tab, tab.home(f))
+	region.Prefetch(home)
+	c.stripe = t.stripe(tab.tabletWord, h.prefix())
+	c.stripe.LockOrAbandon(t.pool.peers)
+	if t.row.epoch.Load() != epoch || !t.Alive() {
+		c.stripe.Unlock()
+		c.lockAgain(t, h)
+		return
+	}
+	c.table, c.hash, c.print, c.tab, c.home = t, h, f, tab, home
+	c.Rewind()
+}
+
+// lockAgain is Lock for a table that is being changed.
+func (c *Cursor) lockAgain(t *Table, h Hash) {
 	var w tabletWord
 	c.stripe, w = t.lock(h.prefix())
 	if w != 0 {
 		c.start(t, t.tablet(w), h)
 		return
 	}
-	c.table, c.hash, c.tab, c.home = t, h, tablet{hdr: &freedTablet.tabletHeader}, &freedTablet.bucket
+	c.table, c.hash, c.print = t, h, t.fingerprint(h)
+	c.tab, c.home = tablet{hdr: &freedTablet.tabletHeader}, &freedTablet.bucket
 	c.Rewind()
 }
 
@@ -46,7 +66,8 @@ var freedTablet struct {
 func (c *Cursor) Unlock() { c.stripe.Unlock() }
 
 func (c *Cursor) start(t *Table, tab tablet, h Hash) {
-	c.table, c.hash, c.tab, c.home = t, h, tab, t.bucket(tab, tab.home(h.prefix()))
+	c.table, c.hash, c.print = t, h, t.fingerprint(h)
+	c.tab, c.home = tab, t.bucket(tab, tab.home(c.print))
 	c.Rewind()
 }
 
@@ -54,7 +75,7 @@ func (c *Cursor) start(t *Table, tab tablet, h Hash) {
 func (c *Cursor) Rewind() {
 	c.longestProbe = c.home.load().longestProbe()
 	c.at, c.distance = c.home, 0
-	c.matches = c.home.match(c.hash.prefix())
+	c.matches = c.home.match(c.print)
 }
 
 // Next moves to the next slot with c's hash.
@@ -64,31 +85,42 @@ func (c *Cursor) Next() (Place, bool) {
 			c.slot = bits.TrailingZeros32(c.matches)
 			c.matches &= c.matches - 1
 			if place := c.at.places[c.slot]; place.has(c.hash) {
-				return place, true
+				return c.table.plain(place), true
 			}
 		}
 		if c.distance >= c.longestProbe {
 			return 0, false
 		}
 		c.distance++
-		p := c.hash.prefix()
-		c.at = c.table.bucket(c.tab, c.tab.after(c.tab.home(p), c.distance))
-		c.matches = c.at.match(p)
+		c.at = c.table.bucket(c.tab, c.bucketNumber())
+		c.matches = c.at.match(c.print)
 	}
 }
 
-// Place returns the Place in the slot that c is on.
-func (c *Cursor) Place() Place { return c.at.places[c.slot] }
+// bucketNumber returns the number of the bucket that c is in.
+func (c *Cursor) bucketNumber() uint32 { return c.tab.after(c.tab.home(c.print), c.distance) }
 
-// Warm raises the heat of the slot that c is on. The location stays the same, so the sequence need not change.
-func (c *Cursor) Warm() { c.at.places[c.slot] = c.Place().WithHeat(c.Place().Heat() + 1) }
+// Place returns the Place in the slot that c is on.
+func (c *Cursor) Place() Place { return c.table.plain(c.at.places[c.slot]) }
+
+// SetHeat changes the heat of the slot that c is on. The location stays the same, so the sequence need not change.
+func (c *Cursor) SetHeat(heat memalloc.Heat) {
+	c.at.places[c.slot] = c.at.places[c.slot].WithHeat(heat)
+}
+
+// Warm raises the heat of the slot that c is on.
+func (c *Cursor) Warm() { c.SetHeat(c.Place().Heat() + 1) }
 
 // Begin starts a seqlock write. Until Commit, lock-free reads of the slot that c is on fail, so the caller may change
 // its block.
 func (c *Cursor) Begin() { c.home.beginWrite() }
 
 // Commit stores a new Place in the slot that c is on, and ends the write that Begin started.
+// If the Place is on disk, c must have been locked with the whole of its hash.
 func (c *Cursor) Commit(place Place) {
+	if place.OnDisk() {
+		place = c.table.extend(c.tab, c.bucketNumber(), c.slot, place, c.table.extensionOf(c.hash))
+	}
 	c.at.places[c.slot] = place.tagged(c.hash)
 	crash.SlotChanging.Pass()
 	c.table.endWrite(c.home, c.longestProbe)
@@ -103,7 +135,13 @@ func (c *Cursor) Set(place Place) {
 // Insert adds a slot with c's hash. The tablet must not be Full. It leaves c on no slot.
 func (c *Cursor) Insert(place Place) {
 	c.home.beginWrite()
-	distance := c.table.fillSlot(c.tab, c.hash.prefix(), place.tagged(c.hash))
+	var distance uint32
+	if empty := c.home.match(0); empty != 0 && !place.OnDisk() { // as fillSlot would, without finding the bucket again
+		c.home.fill(bits.TrailingZeros32(empty), c.print, place.tagged(c.hash))
+		c.tab.hdr.count++
+	} else {
+		distance = c.table.fillSlot(c.tab, c.table.newSlot(c.hash, place))
+	}
 	crash.SlotInserted.Pass()
 	c.table.endWrite(c.home, max(c.longestProbe, distance))
 	c.stripe.count.Add(1)
@@ -111,13 +149,15 @@ func (c *Cursor) Insert(place Place) {
 
 // Remove empties the slot that c is on, and rewinds c.
 func (c *Cursor) Remove() {
-	t, tab, p := c.table, c.tab, c.hash.prefix()
-	hole := tab.after(tab.home(p), c.distance)
+	t, tab, p, hole := c.table, c.tab, c.print, c.bucketNumber()
 	wasFull := c.at.match(0) == 0
 	c.home.beginWrite()
-	c.at.prefixes[c.slot] = 0
+	c.at.prints[c.slot] = 0
 	crash.SlotRemoved.Pass()
-	t.endWrite(c.home, t.longestProbeAfterRemoval(tab, tab.home(p), c.distance))
+	if c.distance > 0 && c.distance == c.longestProbe {
+		c.longestProbe = t.longestProbeAfterRemoval(tab, tab.home(p), c.distance)
+	}
+	t.endWrite(c.home, c.longestProbe)
 	tab.hdr.count--
 	if int(tab.hdr.count) < tab.pages()*emptyLoad && tab.pages() > 1 && !t.pool.hdr.sparse.Load() {
 		t.pool.hdr.sparse.Store(true)
@@ -135,17 +175,25 @@ func (t *Table) pullBack(tab tablet, hole uint32, holeSlot int) {
 	for gap, full := uint32(1), true; full; gap++ {
 		i := tab.after(hole, gap)
 		b := t.bucket(tab, i)
-		full = b.match(0) == 0
-		for slot, p := range &b.prefixes {
-			if p == 0 || tab.distance(p, i) < gap {
+		for slot, p := range &b.prints {
+			if p == 0 {
+				full = false
 				continue
 			}
+			if home := tab.home(p); home == i || tab.after(i, tab.buckets()-home) < gap {
+				continue
+			}
+			full = b.match(0) == 0
 			home, to := t.bucket(tab, tab.home(p)), t.bucket(tab, hole)
+			place := b.places[slot]
 			home.beginWrite()
-			to.places[holeSlot] = b.places[slot]
-			to.prefixes[holeSlot] = p
+			if t.trailer {
+				t.extend(tab, hole, holeSlot, place, t.extension(tab, i, slot, place))
+			}
+			to.places[holeSlot] = place
+			to.prints[holeSlot] = p
 			crash.SlotDoubled.Pass()
-			b.prefixes[slot] = 0
+			b.prints[slot] = 0
 			t.endWrite(home, t.longestProbeAfterRemoval(tab, tab.home(p), tab.distance(p, i)))
 			hole, holeSlot, gap = i, slot, 0
 			break
@@ -160,7 +208,7 @@ func (t *Table) longestProbeAfterRemoval(tab tablet, home, emptied uint32) uint3
 		return longestProbe
 	}
 	for ; longestProbe > 0; longestProbe-- {
-		for _, p := range &t.bucket(tab, tab.after(home, longestProbe)).prefixes {
+		for _, p := range &t.bucket(tab, tab.after(home, longestProbe)).prints {
 			if p != 0 && tab.home(p) == home {
 				return longestProbe
 			}
@@ -169,29 +217,31 @@ func (t *Table) longestProbeAfterRemoval(tab tablet, home, emptied uint32) uint3
 	return 0
 }
 
-// moveTo puts c on a slot of a tablet whose stripe is locked.
-func (c *Cursor) moveTo(t *Table, tab tablet, i uint32, slot int) {
+// moveTo puts c on a slot of a tablet whose stripe is locked, given any prefix of that tablet.
+func (c *Cursor) moveTo(t *Table, tab tablet, within prefix, i uint32, slot int) {
 	b := t.bucket(tab, i)
-	c.start(t, tab, keptHash(b.prefixes[slot], b.places[slot]))
-	c.at, c.slot, c.distance, c.matches = b, slot, tab.distance(b.prefixes[slot], i), 0
+	c.start(t, tab, t.keptHash(within, b.prints[slot], b.places[slot]))
+	c.at, c.slot, c.distance, c.matches = b, slot, tab.distance(b.prints[slot], i), 0
 }
 
-// Has reports whether c's hash is h, as far as the table can tell.
-func (c *Cursor) Has(h Hash) bool { return c.hash.prefix() == h.prefix() && uint8(c.hash) == uint8(h) }
+// Has reports whether c's hash is h, as far as a slot can tell.
+func (c *Cursor) Has(h Hash) bool {
+	return c.table.lookup(h.prefix()) == c.tab.tabletWord && c.table.fingerprint(h) == c.print && uint8(c.hash) == uint8(h)
+}
 
 // MoveToWorst samples the slots from c's home bucket on, whatever their hashes, and moves c to the one that scores
 // highest, so that the caller can Remove it. The tablet must not be empty.
 func (c *Cursor) MoveToWorst(score func(Place) float64) {
 	const sample = 16 // a larger sample finds a better victim, but holds the stripe for longer
 	var highest float64
-	for i, seen := c.tab.home(c.hash.prefix()), 0; seen < sample; i = c.tab.after(i, 1) {
+	for i, seen := c.tab.home(c.print), 0; seen < sample; i = c.tab.after(i, 1) {
 		b := c.table.bucket(c.tab, i)
-		for slot, p := range &b.prefixes {
+		for slot, p := range &b.prints {
 			if p == 0 {
 				continue
 			}
-			if s := score(b.places[slot]); seen == 0 || s > highest {
-				c.moveTo(c.table, c.tab, i, slot)
+			if s := score(c.table.plain(b.places[slot])); seen == 0 || s > highest {
+				c.moveTo(c.table, c.tab, c.hash.prefix(), i, slot)
 				highest = s
 			}
 			seen++
@@ -200,7 +250,7 @@ func (c *Cursor) MoveToWorst(score func(Place) float64) {
 }
 
 // Fingerprint returns 32 bits of c's hash, which are the same however c came to its slot.
-func (c *Cursor) Fingerprint() uint32 { return uint32(c.hash.prefix()) }
+func (c *Cursor) Fingerprint() uint32 { return uint32(c.print) }
 
 // Warm raises the heat of a Place that Peek returned, if a slot still holds it. Heat is only advice, so Warm gives up
 // rather than wait for the stripe or for a repair. It is called outside RunWithRetry.
@@ -225,18 +275,14 @@ func (t *Table) Warm(h Hash, place Place) {
 	shard.Leave()
 }
 
-// Prefetch starts loading what the removal of a slot touches. In a well-filled tablet that is several buckets.
-func (t *Table) Prefetch(h Hash) { t.prefetch(h, 4) }
-
-// prefetch starts loading the lock of h and n buckets from its home, which would otherwise miss the cache one after the other.
-func (t *Table) prefetch(h Hash, n int) {
+// Prefetch starts loading what the removal of a slot touches: its lock, and the first few buckets from its home.
+func (t *Table) Prefetch(h Hash) {
 	tab := t.tablet(t.lookup(h.prefix()))
+	i := tab.home(t.fingerprint(h))
 	region.Prefetch(t.stripe(tab.tabletWord, h.prefix()))
-	t.prefetchHome(tab, h, n)
-}
-
-func (t *Table) prefetchHome(tab tablet, h Hash, n int) {
-	i := tab.home(h.prefix())
-	page := pageNumber(region.Peek((*uint32)(&tab.hdr.pages[i/bucketsPerPage%maxPages])))
-	t.mem.Prefetch(page.offset()+region.Offset(i%bucketsPerPage)*region.LineSize, n*region.LineSize)
+	page := t.peekPage(tab, i)
+	t.mem.Prefetch(page+region.Offset(i%bucketsPerPage)*region.LineSize, 3*region.LineSize)
+	if t.trailer {
+		t.mem.Prefetch(page+region.PageSize+region.Offset(i%bucketsPerPage)*8, 8)
+	}
 }

@@ -10,7 +10,8 @@
 //
 // A tablet is a small hash table with linear probing. The next bits of the hash pick a home bucket, and a slot that
 // does not fit there goes in the next bucket with room. A slot keeps a [Place] and 40 bits of the hash, which is
-// enough to move it without the key. Two keys can share those bits, so the caller must compare keys.
+// enough to move it without the key. Two keys can share those bits, so the caller must compare keys. A wide table
+// keeps more for the entries on disk, and spares a writer that comparison: see fingerprint.go.
 //
 // A tablet is up to 64 pages, which need not be adjacent. It grows by being rebuilt a little larger, and past 64
 // pages it splits in two. So the table stays dense, and no step takes longer as the table grows.

@@ -25,7 +25,7 @@ func newTable(t *testing.T) *Table {
 	heap, err := memalloc.NewHeap(storage, memalloc.HeapOptions{})
 	require.NoError(t, err)
 	pool.Use(heap)
-	table, err := pool.NewTable(stripeBits, true)
+	table, err := pool.NewTable(stripeBits, TableOptions{Evicts: true})
 	require.NoError(t, err)
 	table.List(true)
 	t.Cleanup(func() {

@@ -7,6 +7,7 @@ import (
 
 	"github.com/swapcache/swapcache/blockstack"
 	"github.com/swapcache/swapcache/internal/base/entropy"
+	"github.com/swapcache/swapcache/internal/base/holdtime"
 	"github.com/swapcache/swapcache/internal/base/lock"
 	"github.com/swapcache/swapcache/internal/peers"
 	"github.com/swapcache/swapcache/internal/region"
@@ -21,7 +22,8 @@ const depthLimit = 18
 type poolHeader struct {
 	stripes    [stripes]stripe
 	serial     atomic.Uint64 // the end of the last lease
-	_          [region.LineSize - 8]byte
+	trailers   atomic.Int64  // pages in use that have one
+	_          [region.LineSize - 16]byte
 	resizeLock lock.Mutex   // held to make, rebuild or free a tablet
 	pages      atomic.Int64 // in use
 	sparse     atomic.Bool  // some tablet may be worth shrinking
@@ -39,6 +41,7 @@ type Pool struct {
 	rows       []tableRow
 	views      []atomic.Pointer[Table]
 	resizeLock *lock.LongMutex
+	mostPages  int // the budget, at the storage's largest size
 	maxDepth   int
 
 	waitFailed bool // an allocation waited for pins in vain, so none waits again until a tablet has grown; guarded by resizeLock
@@ -56,21 +59,23 @@ func NewPool(storage *virtmem.Storage, owners int) (*Pool, error) {
 	if storage.Fresh() { // so that a serial number from before a restart is unlikely to come again
 		hdr[0].serial.Store(entropy.Uint64() >> 2 / serialLease * serialLease)
 	}
-	return &Pool{
+	p := &Pool{
 		storage: storage, mem: storage.Bytes(), peers: storage.Peers(), hdr: &hdr[0], rows: rows,
 		views: make([]atomic.Pointer[Table], owners), resizeLock: lock.NewLongMutex(&hdr[0].resizeLock, storage.Peers()),
-	}, nil
+	}
+	p.resizeLock.Timed = holdtime.IndexResize
+	return p, nil
 }
 
 // Use gives the pool its heap, whose Resident memory it may take all of. It also fixes the size of the directories, at
 // enough for one table to fill that memory.
 func (p *Pool) Use(heap *memalloc.Heap) {
 	p.heap = heap
-	most := heap.MaxResidentAt(int64(len(p.mem)))
-	p.maxDepth = min(bits.Len(uint(p.pagesIn(most)*9/8/maxPages)), depthLimit)
+	p.mostPages = p.pagesIn(heap.MaxResidentAt(int64(len(p.mem))))
+	p.maxDepth = min(bits.Len(uint(p.mostPages*9/8/maxPages)), depthLimit)
 }
 
-// budget returns the pages that the tables may have.
+// budget returns the pages that the tables may have, if none has a trailer.
 func (p *Pool) budget() int { return p.pagesIn(p.heap.MaxResidentAt(p.storage.Info().Size)) }
 
 // pagesIn returns how many pages of buckets fit in that many superblocks, after the index's other needs.
@@ -78,6 +83,39 @@ func (p *Pool) pagesIn(superblocks int) int {
 	superblocks -= 2 + superblocks/128 // for directories and tablets' headers
 	pages := superblocks * blockstack.Fit(p.storage.SuperblockSize(), region.PageSize)
 	return pages - min(maxPages*5/4, pages/8) // a tablet that is being rebuilt exists twice
+}
+
+// pagesPerSuperblock returns how many fit in one, without trailers and with.
+func (p *Pool) pagesPerSuperblock() (plain, larger int) {
+	return blockstack.Fit(p.storage.SuperblockSize(), region.PageSize), blockstack.Fit(p.storage.SuperblockSize(), trailerPage)
+}
+
+// pagesLeft returns how many more plain pages the budget allows.
+func (p *Pool) pagesLeft() int {
+	plain, larger := p.pagesPerSuperblock()
+	return p.budget() - int(p.hdr.pages.Load()) - int(p.hdr.trailers.Load())*(plain-larger)/larger
+}
+
+// pagesLeft returns how many more of t's pages the budget allows.
+func (t *Table) pagesLeft() int {
+	if !t.trailer {
+		return t.pool.pagesLeft()
+	}
+	plain, larger := t.pool.pagesPerSuperblock()
+	return t.pool.pagesLeft() * larger / plain
+}
+
+// trailers returns how many trailers n pages of t's have.
+func (t *Table) trailers(n int) int64 {
+	if !t.trailer {
+		return 0
+	}
+	return int64(n)
+}
+
+func (t *Table) countPages(n int) {
+	t.pool.hdr.pages.Add(int64(n))
+	t.pool.hdr.trailers.Add(t.trailers(n))
 }
 
 // Len returns the number of entries in all the tables.

@@ -1,6 +1,10 @@
 package index
 
-import "math/bits"
+import (
+	"math/bits"
+
+	"github.com/swapcache/swapcache/internal/region"
+)
 
 const (
 	// presizeLoad is below growLoad, so that a tablet which gets more than its share of keys need not grow at once.
@@ -34,7 +38,7 @@ func (t *Table) Presize(n int64) bool {
 		depth = max(depth, tab.depth())
 	}
 	pages := (want-1)>>depth + 1
-	if pages > maxPages || pages<<depth-have > p.budget()-p.budget()/32-int(p.hdr.pages.Load()) {
+	if pages > maxPages || pages<<depth-have > t.pagesLeft()-p.budget()/32 {
 		return false
 	}
 	for pos := Position(0); pos < End; {
@@ -66,10 +70,12 @@ func (t *Table) Loader() Loader { return Loader{table: t} }
 
 // Prefetch starts loading the home bucket of h.
 func (l *Loader) Prefetch(h Hash) {
-	l.table.prefetchHome(l.table.tablet(l.table.lookup(h.prefix())), h, 2)
+	t := l.table
+	tab := t.tablet(t.lookup(h.prefix()))
+	t.mem.Prefetch(region.OffsetOf(t.mem, t.bucket(tab, tab.home(t.fingerprint(h)))), 2*region.LineSize)
 }
 
-// MayHave reports whether any slot has the top bits of h.
+// MayHave reports whether any slot has the fingerprint of h.
 func (l *Loader) MayHave(h Hash) bool {
 	place, _ := l.table.Peek(h)
 	return place != 0
@@ -77,12 +83,12 @@ func (l *Loader) MayHave(h Hash) bool {
 
 // Insert adds a slot, unless its tablet is full.
 func (l *Loader) Insert(h Hash, place Place) bool {
-	t, p := l.table, h.prefix()
-	tab := t.tablet(t.lookup(p))
+	t := l.table
+	tab := t.tablet(t.lookup(h.prefix()))
 	if int(tab.hdr.count) >= tab.pages()*fullLoad {
 		return false
 	}
-	t.insertUnpublished(tab, p, place.tagged(h))
+	t.insertUnpublished(tab, t.newSlot(h, place))
 	l.count++
 	return true
 }

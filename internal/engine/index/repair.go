@@ -13,7 +13,7 @@ func (p *Pool) Repair() {
 	if r := &p.hdr.replacing; r.armed.Load() {
 		p.Table(r.owner).finishReplacing()
 	}
-	var pages, slots int64
+	var pages, trailers, slots int64
 	for t := range p.tables {
 		if !t.Listed() {
 			t.row.incarnation.Store(0)
@@ -23,10 +23,12 @@ func (p *Pool) Repair() {
 		for _, tab := range t.tablets {
 			t.repairTablet(tab)
 			pages += int64(tab.pages())
+			trailers += t.trailers(tab.pages())
 			slots += int64(tab.hdr.count)
 		}
 	}
 	p.hdr.pages.Store(pages)
+	p.hdr.trailers.Store(trailers)
 	p.hdr.sparse.Store(true)
 	for i := range p.hdr.stripes {
 		p.hdr.stripes[i].Reset()
@@ -55,11 +57,11 @@ func (t *Table) repairHome(tab tablet, home uint32) {
 	seen, longestProbe := map[Place]bool{}, uint32(0)
 	for distance := range tab.buckets() {
 		b := t.bucket(tab, tab.after(home, distance))
-		for slot, p := range &b.prefixes {
+		for slot, p := range &b.prints {
 			switch place := b.places[slot]; {
 			case p == 0 || tab.home(p) != home:
 			case seen[place]:
-				b.prefixes[slot] = 0
+				b.prints[slot] = 0
 			default:
 				seen[place], longestProbe = true, distance
 			}
@@ -75,7 +77,7 @@ func (p *Pool) Blocks(yield func(blockstack.Ref) bool) {
 			return
 		}
 		for _, tab := range t.tablets {
-			for ref := range tab.blocks {
+			for ref := range t.blocks(tab) {
 				if !yield(ref) {
 					return
 				}

@@ -13,6 +13,7 @@ const (
 	growLoad  = slotsPerPage * 87 / 100 // at which a tablet grows
 	tightLoad = slotsPerPage * 89 / 100 // at which it grows if that costs entries their place in RAM
 	fullLoad  = slotsPerPage * 92 / 100 // beyond which searches grow long
+	roomyLoad = slotsPerPage * 78 / 100 // at which it grows if the index is a small part of a full store
 	emptyLoad = slotsPerPage * 15 / 100 // under which it shrinks
 )
 
@@ -32,13 +33,16 @@ func (t *Table) plan(tab tablet) int {
 	if count < pages*emptyLoad {
 		return min(count*2/growLoad+1, pages)
 	}
-	if count < pages*growLoad || pages == 0 {
+	if count < pages*roomyLoad || pages == 0 {
+		return pages
+	}
+	if count < pages*growLoad && !p.canBeRoomy() {
 		return pages
 	}
 	// A tablet grows by 25% as a rule, and doubles while it is small and the pool is nearly unused. The steps get
 	// smaller as the budget runs out, so that all tablets are about equally full when it has.
 	budget := p.budget()
-	left, step := budget-int(p.hdr.pages.Load()), pages/4
+	left, step := t.pagesLeft(), pages/4
 	if t.row.leavesReserve && pages >= smallPages && p.hdr.manyTables.Load() {
 		left -= budget / 32 // the reserve for small tables, and for those that cannot evict
 	}
@@ -46,6 +50,8 @@ func (t *Table) plan(tab tablet) int {
 	// a large step would evict entries to make slots that are never used.
 	ramOnly, free, all := !p.heap.Swaps(), p.storage.Free(), p.storage.Len()
 	switch {
+	case count < pages*growLoad:
+		step = pages / 16
 	case ramOnly && free < all/12 && count < pages*tightLoad:
 		return pages
 	case ramOnly && free < all/12:
@@ -60,6 +66,13 @@ func (t *Table) plan(tab tablet) int {
 		return min(pages, maxPages)
 	}
 	return pages
+}
+
+// canBeRoomy reports whether memory is full, and nearly all of it with values. Each new entry then displaces another,
+// and a removal takes half as long at roomyLoad as at growLoad. That is worth the 1% of memory that it costs at most.
+func (p *Pool) canBeRoomy() bool {
+	all := p.storage.Len()
+	return p.storage.Free() < all/16 && p.hdr.pages.Load()*region.PageSize < int64(all)*int64(p.storage.SuperblockSize())/14
 }
 
 // Resize rebuilds the tablet of h at the size that it should have. Unless wait
@@ -115,7 +128,7 @@ func (t *Table) rebuild(p prefix, old tablet, n, pages int, wait bool) bool {
 	}
 	t.freeTablet(old)
 	if n*pages < old.pages() {
-		t.pool.shrink()
+		t.pool.shrink(t.pageSize())
 	} else {
 		t.pool.waitFailed = false
 	}
@@ -132,15 +145,15 @@ func (t *Table) replace(p prefix, old tablet, parts []tablet) bool {
 		upper.LockOrAbandon(t.pool.peers)
 		defer upper.Unlock()
 	}
-	for slotPrefix, place := range t.slots(old) {
+	for s := range t.slots(old) {
 		to := parts[0]
-		if slotPrefix&half != 0 {
+		if prefix(s.print)&half != 0 { // that bit is below those which are implied
 			to = parts[1]
 		}
 		if to.fullForRefill() {
 			return false
 		}
-		t.insertUnpublished(to, slotPrefix, place)
+		t.insertUnpublished(to, s)
 	}
 	crash.TabletBuilt.Pass()
 	r := &t.pool.hdr.replacing
@@ -178,22 +191,22 @@ func (t *Table) newTablet(pages, depth int, wait bool) (tablet, error) {
 	}
 	tab := t.tablet(makeTabletWord(ref.Offset(), pages, depth))
 	for i := range pages {
-		page, err := pool.alloc(region.PageSize, wait)
+		page, err := pool.alloc(t.pageSize(), wait)
 		if err != nil {
 			t.freeTablet(t.tablet(makeTabletWord(ref.Offset(), i, depth)))
 			return tablet{}, err
 		}
-		tab.hdr.pages[i] = pageNumber(page.Offset() / region.PageSize)
-		pool.hdr.pages.Add(1)
+		tab.hdr.pages[i] = t.pageNumber(page)
+		t.countPages(1)
 	}
 	return tab, nil
 }
 
 func (t *Table) freeTablet(tabs ...tablet) {
 	for _, tab := range tabs {
-		for ref := range tab.blocks {
+		for ref := range t.blocks(tab) {
 			t.pool.heap.Free(ref)
 		}
-		t.pool.hdr.pages.Add(-int64(tab.pages()))
+		t.countPages(-tab.pages())
 	}
 }

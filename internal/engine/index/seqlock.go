@@ -44,15 +44,15 @@ type ReadSequence struct {
 	control control
 }
 
-// Peek begins a seqlock read (steps R1 and R2). It returns the Place in the first slot that has the top 32 bits of h,
+// Peek begins a seqlock read (steps R1 and R2). It returns the Place in the first slot that has the fingerprint of h,
 // or 0. That Place, and anything read through it, may be garbage until Unchanged returns true.
 //
 // A hit in a large table costs two cache misses, one here and one for the block. The
 // processor overlaps that second one with the next call's first only if few instructions
 // lie between them, which is why this is not a Cursor.
 func (t *Table) Peek(h Hash) (Place, ReadSequence) {
-	epoch, p := t.row.epoch.Load(), h.prefix()
-	tab := t.tablet(t.lookup(p))
+	epoch, p := t.row.epoch.Load(), t.fingerprint(h)
+	tab := t.tablet(t.lookup(h.prefix()))
 	i := tab.home(p)
 	b := t.bucket(tab, i)
 	seq := ReadSequence{b, epoch, b.load()}

@@ -14,12 +14,12 @@ import (
 // because it may have happened just after the caller found itself short of room.
 func (p *Pool) Trim() bool {
 	freed := p.trim()
-	freedInSteps := p.trimmed.Swap(false)
+	freedInSteps := p.trimmed.Load() && p.trimmed.Swap(false) // looking first keeps the cache line shared
 	return freed || freedInSteps
 }
 
 func (p *Pool) trim() bool {
-	if !p.hdr.sparse.Swap(false) {
+	if !p.Sparse() || !p.hdr.sparse.Swap(false) {
 		return false
 	}
 	p.resizeLock.LockOrAbandon()
@@ -95,9 +95,9 @@ func (p *Pool) squeeze(load int) bool {
 	return p.hdr.pages.Load() < before
 }
 
-// shrink packs the pages that are in use together, and gives the heap back the superblocks that this empties.
-func (p *Pool) shrink() {
-	for p.heap.Vacate(region.PageSize, p.movePages) {
+// shrink packs the pages of one size together, and gives the heap back the superblocks that this empties.
+func (p *Pool) shrink(pageSize int) {
+	for p.heap.Vacate(pageSize, p.movePages) {
 		continue
 	}
 }
@@ -114,20 +114,21 @@ func (p *Pool) movePages(from, to region.Offset) {
 // movePages copies those of a tablet's pages that lie between two offsets to new blocks. Its stripe must be locked.
 func (t *Table) movePages(tab tablet, from, to region.Offset) {
 	heap := t.pool.heap
-	for i, old := range tab.hdr.pages[:tab.pages()] {
-		if old.offset() < from || old.offset() >= to {
+	for i, number := range tab.hdr.pages[:tab.pages()] {
+		old := t.pageOffset(number)
+		if old < from || old >= to {
 			continue
 		}
-		ref, ok := heap.TryAlloc(region.PageSize, memalloc.Resident)
+		ref, ok := heap.TryAlloc(t.pageSize(), memalloc.Resident)
 		if !ok {
 			return
 		}
-		copy(t.mem.Bytes(ref.Offset(), region.PageSize), t.mem.Bytes(old.offset(), region.PageSize))
+		copy(t.mem.Bytes(ref.Offset(), t.pageSize()), t.mem.Bytes(old, t.pageSize()))
 		heap.Blocks().Activate(ref)
 		region.StoreBarrier() // a reader that finds the new page must find it filled
-		tab.hdr.pages[i] = pageNumber(ref.Offset() / region.PageSize)
+		tab.hdr.pages[i] = t.pageNumber(ref)
 		crash.PageMoved.Pass()
 		t.row.epoch.Add(1)
-		heap.Free(blockstack.Ref(old.offset()))
+		heap.Free(blockstack.Ref(old))
 	}
 }

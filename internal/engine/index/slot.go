@@ -9,15 +9,15 @@ import (
 	"github.com/swapcache/swapcache/swap"
 )
 
-// Hash is a key's hash. The table uses its top 32 bits and its low 8.
+// Hash is a key's hash. fingerprint.go says which of its bits a table keeps.
 type Hash uint64
 
-// prefix is the top 32 bits of a Hash. It is never 0, which marks an empty slot.
+// prefix is the top 32 bits of a Hash, which choose its tablet.
 type prefix uint32
 
-func (h Hash) prefix() prefix { return max(prefix(h>>32), 1) }
+func (h Hash) prefix() prefix { return prefix(h >> 32) }
 
-// Place says where an entry is, in RAM or on disk, and how hot it is. A slot is a Place and a hash prefix.
+// Place says where an entry is, in RAM or on disk, and how hot it is. A slot is a Place and a fingerprint.
 //
 //	bits 0-52   on disk: a swap.Loc
 //	bits 0-36   in RAM: the block's offset, in units of 8 bytes
@@ -71,17 +71,14 @@ func (place Place) WithHeat(h memalloc.Heat) Place {
 func (place Place) tagged(h Hash) Place { return place&(locationBits|heatBits) | Place(h)<<tagShift }
 func (place Place) has(h Hash) bool     { return uint8(place>>tagShift) == uint8(h) }
 
-// keptHash returns the bits of its Hash that a slot keeps.
-func keptHash(p prefix, place Place) Hash { return Hash(p)<<32 | Hash(place>>tagShift) }
-
 const slotsPerBucket = 5
 
-// bucket is five slots in one cache line. A slot is in use while its prefix is not 0. The prefix is stored last when a
+// bucket is five slots in one cache line. A slot is in use while its fingerprint is not 0. That is stored last when a
 // slot is filled, so one store makes or unmakes a slot, and a kill cannot leave half of one.
 type bucket struct {
-	control  atomic.Uint32
-	prefixes [slotsPerBucket]prefix
-	places   [slotsPerBucket]Place
+	control atomic.Uint32
+	prints  [slotsPerBucket]fingerprint
+	places  [slotsPerBucket]Place
 }
 
 const _ = uint(region.LineSize - 4 - slotsPerBucket*12) // a bucket fits its line
@@ -105,12 +102,15 @@ func (c control) wrapped() bool        { return c < sequenceStep }
 
 func (c control) withLongestProbe(r uint32) control { return c&^maxProbe | control(r) }
 
-// match returns a bit for each slot that holds p.
-func (b *bucket) match(p prefix) uint32 {
-	return same(b.prefixes[0], p) | same(b.prefixes[1], p)<<1 | same(b.prefixes[2], p)<<2 |
-		same(b.prefixes[3], p)<<3 | same(b.prefixes[4], p)<<4
+// fill fills an empty slot.
+func (b *bucket) fill(slot int, f fingerprint, place Place) {
+	b.places[slot] = place
+	b.prints[slot] = f
 }
 
-// same returns 1 if a and b are equal, and otherwise 0. It does not branch, because which slot matches cannot be
-// predicted.
-func same(a, b prefix) uint32 { return uint32((uint64(a^b) - 1) >> 63) }
+// match returns a bit for each slot that holds p. It does not branch, because which slot matches cannot be predicted:
+// taking 1 from a difference of 32 bits sets the bits above those only if it was 0. It is one expression so that it is inlined.
+func (b *bucket) match(p fingerprint) uint32 {
+	return uint32(((uint64(b.prints[0]^p)-1)&(1<<32) | (uint64(b.prints[1]^p)-1)&(1<<33) | (uint64(b.prints[2]^p)-1)&(1<<34) |
+		(uint64(b.prints[3]^p)-1)&(1<<35) | (uint64(b.prints[4]^p)-1)&(1<<36)) >> 32)
+}

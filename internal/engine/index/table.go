@@ -16,6 +16,7 @@ type tableRow struct {
 	listed        atomic.Uint64 // the incarnation, while its user has it in service; else 0
 	dir           blockstack.Ref
 	leavesReserve bool // it leaves the last of the pool's pages to small tables, and to those that cannot evict
+	hashing       hashing
 }
 
 // Table is this process's handle on the index of one set of keys.
@@ -26,16 +27,28 @@ type Table struct {
 	incarnation uint64
 	dir         []atomic.Uint64 // as long as it will ever need to be
 	dirShift    uint
+	implied     uint32 // a mask of the bits of a prefix that its tablet implies
+	pageShift   uint8  // log2 of the unit of a pageNumber
+
+	trailer       bool // extensions are in the pages' trailers
+	inlineShift   uint8
+	extensionMask extension
+	inlineMask    Place // the bits of a Place on disk that hold its extension, if there is no trailer
+
 	firstStripe uint8
 	owner       swap.Owner
 }
 
-func (p *Pool) view(owner swap.Owner, incarnation uint64, dir blockstack.Ref) *Table {
-	return &Table{
-		pool: p, mem: p.mem, row: &p.rows[owner], incarnation: incarnation, owner: owner,
-		dir: region.Slice[atomic.Uint64](p.mem, dir.Offset(), 1<<p.maxDepth), dirShift: uint(32 - p.maxDepth),
+// view returns a handle on a table whose row has been filled in.
+func (p *Pool) view(owner swap.Owner, incarnation uint64) *Table {
+	row := &p.rows[owner]
+	t := &Table{
+		pool: p, mem: p.mem, row: row, incarnation: incarnation, owner: owner,
+		dir: region.Slice[atomic.Uint64](p.mem, row.dir.Offset(), 1<<p.maxDepth), dirShift: uint(32 - p.maxDepth),
 		firstStripe: uint8(owner) * 65, // 65 is odd, so 256 owners in a row all start at different stripes
 	}
+	t.setHashing(row.hashing)
+	return t
 }
 
 // Table returns owner's table, or nil. Nothing may be making or freeing it.
@@ -47,7 +60,7 @@ func (p *Pool) Table(owner swap.Owner) *Table {
 	}
 	t := p.views[owner].Load()
 	if t == nil || t.incarnation != incarnation {
-		t = p.view(owner, incarnation, row.dir)
+		t = p.view(owner, incarnation)
 		p.views[owner].Store(t)
 	}
 	return t
@@ -62,18 +75,33 @@ func (p *Pool) tables(yield func(*Table) bool) {
 	}
 }
 
-// NewTable makes an empty table for an owner that has none. evicts says whether the owner can evict entries when the
-// table is full. If it can, the table leaves the pool's last pages to others.
-func (p *Pool) NewTable(owner swap.Owner, evicts bool) (*Table, error) {
+// TableOptions says what a table is for.
+type TableOptions struct {
+	// Evicts says that its owner can evict entries when it is full. It then leaves the pool's last pages to others.
+	Evicts bool
+	// Wide asks for a table whose hashes can stand for keys. It is not granted if the pool is too nearly used up.
+	Wide bool
+	// PositionBits is how many bits the position in any swap.Loc takes, for a wide table.
+	PositionBits int
+}
+
+// NewTable makes an empty table for an owner that has none.
+func (p *Pool) NewTable(owner swap.Owner, opts TableOptions) (*Table, error) {
 	p.resizeLock.LockOrAbandon()
 	defer p.resizeLock.Unlock()
 	dir, err := p.alloc(max(8<<p.maxDepth, SmallBlock), true)
 	if err != nil {
 		return nil, err
 	}
-	t := p.view(owner, p.hdr.serial.Add(serialLease), dir)
 	// Each stripe that a table uses needs a tablet of at least one page, so only the first few tables start with many.
 	depth := min(max(stripeBits-int(owner), 0), p.maxDepth)
+	row := &p.rows[owner]
+	row.dir, row.leavesReserve, row.hashing = dir, opts.Evicts, hashing{}
+	if opts.Wide {
+		row.hashing = p.chooseHashing(int(owner), depth, positionBits-opts.PositionBits)
+		depth = max(depth, row.hashing.width.implied())
+	}
+	t := p.view(owner, p.hdr.serial.Add(serialLease))
 	for i := range uint64(1) << depth {
 		tab, err := t.newTablet(1, depth, true)
 		if err != nil {
@@ -82,7 +110,6 @@ func (p *Pool) NewTable(owner swap.Owner, evicts bool) (*Table, error) {
 		}
 		t.publish(prefix(i<<(32-depth)), tab.tabletWord)
 	}
-	t.row.dir, t.row.leavesReserve = dir, evicts
 	if owner > 0 {
 		p.hdr.manyTables.Store(true)
 	}
@@ -126,7 +153,7 @@ func (t *Table) Free() {
 		s.Unlock()
 	}
 	t.free()
-	p.shrink()
+	p.shrink(t.pageSize())
 }
 
 func (t *Table) free() {

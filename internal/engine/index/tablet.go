@@ -14,10 +14,35 @@ const (
 	maxPages       = 64
 )
 
-// pageNumber is a page's offset divided by the page size.
+// pageNumber is a page's offset, in a unit that its size is a multiple of: see Table.pageShift.
 type pageNumber uint32
 
-func (p pageNumber) offset() region.Offset { return region.Offset(p) * region.PageSize }
+func (t *Table) pageOffset(p pageNumber) region.Offset { return region.Offset(p) << (t.pageShift & 63) }
+func (t *Table) pageNumber(ref blockstack.Ref) pageNumber {
+	return pageNumber(ref.Offset() >> t.pageShift)
+}
+
+// page returns the offset of the page that a bucket is in.
+func (t *Table) page(tab tablet, bucket uint32) region.Offset {
+	return t.pageOffset(tab.hdr.pages[bucket/bucketsPerPage%maxPages])
+}
+
+// peekPage is page for a caller without the lock, who may get garbage.
+func (t *Table) peekPage(tab tablet, bucket uint32) region.Offset {
+	return t.pageOffset(pageNumber(region.Peek((*uint32)(&tab.hdr.pages[bucket/bucketsPerPage%maxPages]))))
+}
+
+// peekBucket is bucket for such a caller.
+func (t *Table) peekBucket(tab tablet, i uint32) *bucket {
+	return region.Clamp[bucket](t.mem, t.peekPage(tab, i)+region.Offset(i%bucketsPerPage)*region.LineSize)
+}
+
+func (t *Table) pageSize() int {
+	if t.trailer {
+		return trailerPage
+	}
+	return region.PageSize
+}
 
 // tabletHeader is a block that lists a tablet's pages.
 type tabletHeader struct {
@@ -48,7 +73,7 @@ func (w tabletWord) buckets() uint32       { return uint32(w.pages()) * bucketsP
 
 // home returns the home bucket of p. It keeps the order of hashes, so that a rebuild reads and writes from front to
 // back.
-func (w tabletWord) home(p prefix) uint32 {
+func (w tabletWord) home(p fingerprint) uint32 {
 	return uint32(uint64(p<<w.depth()) * uint64(w.buckets()) >> 32)
 }
 
@@ -62,7 +87,9 @@ func (w tabletWord) after(i, n uint32) uint32 {
 }
 
 // distance returns how far bucket i is after the home of p.
-func (w tabletWord) distance(p prefix, i uint32) uint32 { return w.after(i, w.buckets()-w.home(p)) }
+func (w tabletWord) distance(p fingerprint, i uint32) uint32 {
+	return w.after(i, w.buckets()-w.home(p))
+}
 
 // tablet is a directory entry together with the header that it points to.
 type tablet struct {
@@ -74,30 +101,42 @@ func (t *Table) tablet(w tabletWord) tablet {
 	return tablet{w, region.Clamp[tabletHeader](t.mem, w.header())}
 }
 
-// blocks yields the tablet's pages, and then its header.
-func (tab tablet) blocks(yield func(blockstack.Ref) bool) {
-	for _, page := range tab.hdr.pages[:tab.pages()] {
-		if !yield(blockstack.Ref(page.offset())) {
-			return
+// blocks yields a tablet's pages, and then its header.
+func (t *Table) blocks(tab tablet) iter.Seq[blockstack.Ref] {
+	return func(yield func(blockstack.Ref) bool) {
+		for _, page := range tab.hdr.pages[:tab.pages()] {
+			if !yield(blockstack.Ref(t.pageOffset(page))) {
+				return
+			}
 		}
+		yield(blockstack.Ref(tab.header()))
 	}
-	yield(blockstack.Ref(tab.header()))
 }
 
 // bucket returns bucket i. If the tablet has been freed it returns some other line of the region.
 func (t *Table) bucket(tab tablet, i uint32) *bucket {
-	off := tab.hdr.pages[i/bucketsPerPage%maxPages].offset() + region.Offset(i%bucketsPerPage)*region.LineSize
-	return region.Clamp[bucket](t.mem, off)
+	return region.Clamp[bucket](t.mem, t.page(tab, i)+region.Offset(i%bucketsPerPage)*region.LineSize)
 }
 
-// fillSlot fills the first empty slot from p's home on, and returns how far it went. The tablet must not be full.
-func (t *Table) fillSlot(tab tablet, p prefix, place Place) (distance uint32) {
-	for home := tab.home(p); ; distance++ {
-		b := t.bucket(tab, tab.after(home, distance))
+// slot is a copy of all that a tablet keeps for one entry.
+type slot struct {
+	print     fingerprint
+	extension extension
+	place     Place
+}
+
+func (t *Table) newSlot(h Hash, place Place) slot {
+	return slot{t.fingerprint(h), t.extensionOf(h), place.tagged(h)}
+}
+
+// fillSlot fills the first empty slot from s's home on, and returns how far it went. The tablet must not be full.
+func (t *Table) fillSlot(tab tablet, s slot) (distance uint32) {
+	for home := tab.home(s.print); ; distance++ {
+		i := tab.after(home, distance)
+		b := t.bucket(tab, i)
 		if empty := b.match(0); empty != 0 {
-			slot := bits.TrailingZeros32(empty)
-			b.places[slot] = place
-			b.prefixes[slot] = p
+			n := bits.TrailingZeros32(empty)
+			b.fill(n, s.print, t.extend(tab, i, n, s.place, s.extension))
 			tab.hdr.count++
 			return distance
 		}
@@ -105,22 +144,22 @@ func (t *Table) fillSlot(tab tablet, p prefix, place Place) (distance uint32) {
 }
 
 // insertUnpublished adds a slot to a tablet that has no readers, and so needs no seqlock write.
-func (t *Table) insertUnpublished(tab tablet, p prefix, place Place) {
-	distance := t.fillSlot(tab, p, place)
+func (t *Table) insertUnpublished(tab tablet, s slot) {
+	distance := t.fillSlot(tab, s)
 	if distance > 0 {
-		if home := t.bucket(tab, tab.home(p)); distance > home.load().longestProbe() {
-			home.control.Store(uint32(home.load().withLongestProbe(distance)))
+		if home := t.bucket(tab, tab.home(s.print)); distance > home.load().longestProbe() {
+			region.Publish(&home.control, uint32(home.load().withLongestProbe(distance)))
 		}
 	}
 }
 
 // slots yields a tablet's slots.
-func (t *Table) slots(tab tablet) iter.Seq2[prefix, Place] {
-	return func(yield func(prefix, Place) bool) {
+func (t *Table) slots(tab tablet) iter.Seq[slot] {
+	return func(yield func(slot) bool) {
 		for i := range tab.buckets() {
 			b := t.bucket(tab, i)
-			for slot, p := range &b.prefixes {
-				if place := b.places[slot]; p != 0 && !yield(p, place) {
+			for n, p := range &b.prints {
+				if place := b.places[n]; p != 0 && !yield(slot{p, t.extension(tab, i, n, place), t.plain(place)}) {
 					return
 				}
 			}

@@ -21,46 +21,46 @@ func (t *Table) visitTablet(pos Position, visit func(*stripe, tablet)) Position 
 	return pos + End>>w.depth()
 }
 
-// Hashes appends the stored 40 bits of hash for each wanted slot of the tablet at pos. It returns where the next tablet
-// starts.
+// Hashes appends a hash for each wanted slot of the tablet at pos, with the bits that a Cursor needs to find it.
+// It returns where the next tablet starts.
 func (t *Table) Hashes(dst []Hash, pos Position, wanted func(Place) bool) ([]Hash, Position) {
-	pos = t.visitTablet(pos, func(_ *stripe, tab tablet) {
-		for p, place := range t.slots(tab) {
-			if wanted(place) {
-				dst = append(dst, keptHash(p, place))
+	next := t.visitTablet(pos, func(_ *stripe, tab tablet) {
+		for s := range t.slots(tab) {
+			if wanted(s.place) {
+				dst = append(dst, t.keptHash(prefix(pos), s.print, s.place))
 			}
 		}
 	})
-	return dst, pos
+	return dst, next
 }
 
 // All yields a locked cursor on every slot. The caller may Remove that slot, and may then meet others twice.
 func (t *Table) All(yield func(*Cursor) bool) {
 	for pos, more := Position(0), true; more && pos < End; {
-		pos = t.visitTablet(pos, func(s *stripe, tab tablet) { more = t.allIn(s, tab, yield) })
+		pos = t.visitTablet(pos, func(s *stripe, tab tablet) { more = t.allIn(s, tab, prefix(pos), yield) })
 	}
 }
 
 // Step is All for one tablet, and returns where to go on. In between, the caller holds no lock.
 func (t *Table) Step(pos Position, visit func(*Cursor)) Position {
 	return t.visitTablet(pos, func(s *stripe, tab tablet) {
-		t.allIn(s, tab, func(c *Cursor) bool {
+		t.allIn(s, tab, prefix(pos), func(c *Cursor) bool {
 			visit(c)
 			return true
 		})
 	})
 }
 
-func (t *Table) allIn(s *stripe, tab tablet, yield func(*Cursor) bool) bool {
+func (t *Table) allIn(s *stripe, tab tablet, first prefix, yield func(*Cursor) bool) bool {
 	c := Cursor{stripe: s}
 	for i := range tab.buckets() {
 		b := t.bucket(tab, i)
 		for slot := 0; slot < slotsPerBucket; slot++ {
-			if b.prefixes[slot] == 0 {
+			if b.prints[slot] == 0 {
 				continue
 			}
 			count := tab.hdr.count
-			c.moveTo(t, tab, i, slot)
+			c.moveTo(t, tab, first, i, slot)
 			if !yield(&c) {
 				return false
 			}
@@ -76,8 +76,8 @@ func (t *Table) allIn(s *stripe, tab tablet, yield func(*Cursor) bool) bool {
 func (t *Table) Places() iter.Seq[Place] {
 	return func(yield func(Place) bool) {
 		for _, tab := range t.tablets {
-			for _, place := range t.slots(tab) {
-				if !yield(place) {
+			for s := range t.slots(tab) {
+				if !yield(s.place) {
 					return
 				}
 			}
@@ -85,12 +85,12 @@ func (t *Table) Places() iter.Seq[Place] {
 	}
 }
 
-// Slots yields every Place with the stored 40 bits of its hash, nearly in the order of the hashes. Nothing may be using
-// the table.
+// Slots yields every Place with the known bits of its hash, nearly in the order of the hashes. For an entry on disk
+// the Width says which those are. Nothing may be using the table.
 func (t *Table) Slots(yield func(Hash, Place) bool) {
-	for _, tab := range t.tablets {
-		for p, place := range t.slots(tab) {
-			if !yield(keptHash(p, place), place) {
+	for first, tab := range t.tablets {
+		for s := range t.slots(tab) {
+			if !yield(t.keptHash(first, s.print, s.place)|Hash(s.extension)<<extensionShift, s.place) {
 				return
 			}
 		}

@@ -8,14 +8,10 @@ import (
 	"github.com/swapcache/swapcache/internal/region"
 )
 
-// Fingerprint is 32 bits of the hash of a record's key. Keys that share one only wait for each other.
-type Fingerprint uint32
-
 // change sets and clears bits of one word.
 type change struct {
 	Address
 	set, clear uint32 // never the same bit in both
-	order      int    // in its batch
 }
 
 // then adds a later change of the same word.
@@ -28,45 +24,19 @@ func (c *change) then(later change) {
 }
 
 // batch is the changes that are written together.
-type batch struct {
-	changes []change
-	keys    map[Fingerprint]struct{} // of the records that it invalidates
-}
-
-func (b *batch) len() int { return max(len(b.changes), len(b.keys)) }
-
-func (b *batch) add(c change) {
-	// A swap-out or an eviction goes through one word after another, and a compaction through two at a time.
-	n := len(b.changes)
-	for i := n - 1; i >= max(n-2, 0); i-- {
-		if b.changes[i].Offset == c.Offset {
-			b.changes[i].then(c)
-			return
-		}
-	}
-	c.order = n
-	b.changes = append(b.changes, c)
-}
-
-func (b *batch) has(key Fingerprint) bool {
-	_, ok := b.keys[key]
-	return ok
-}
+type batch struct{ changes []change }
 
 // reset empties b. If it has grown past the usual size, it gives that memory back.
 func (b *batch) reset(usual int) {
-	if cap(b.changes) > 2*usual || len(b.keys) > usual {
-		*b = batch{keys: map[Fingerprint]struct{}{}}
-	}
 	b.changes = b.changes[:0]
-	clear(b.keys)
+	if cap(b.changes) > 2*usual {
+		b.changes = nil
+	}
 }
 
 // merge leaves one change for each word, in the order of the file.
 func (b *batch) merge() {
-	slices.SortFunc(b.changes, func(x, y change) int {
-		return cmp.Or(cmp.Compare(x.Offset, y.Offset), x.order-y.order)
-	})
+	slices.SortStableFunc(b.changes, func(x, y change) int { return cmp.Compare(x.Offset, y.Offset) })
 	merged := b.changes[:0]
 	for _, c := range b.changes {
 		if n := len(merged); n > 0 && merged[n-1].Offset == c.Offset {

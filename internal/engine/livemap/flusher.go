@@ -8,6 +8,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/swapcache/swapcache/internal/base/holdtime"
 	"github.com/swapcache/swapcache/internal/base/stall"
 )
 
@@ -23,11 +24,12 @@ const (
 // run is the goroutine that writes the batches, and revokes the bitmap if it must.
 func (w *Writer) run() {
 	pages := newPageCache(w.config.File, w.config.Cache)
+	var b batch
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	for w.Active() && w.cause == nil {
-		if w.wanted {
-			w.writeBatch(pages)
+		if w.wanted.Load() {
+			w.writeBatch(&b, pages)
 		} else {
 			w.work.Wait()
 		}
@@ -38,17 +40,19 @@ func (w *Writer) run() {
 }
 
 // writeBatch is called with mu held, and lets go of it meanwhile.
-func (w *Writer) writeBatch(pages *pageCache) {
-	w.queued, w.writing, w.wanted = w.writing, w.queued, false
-	w.taken++
+func (w *Writer) writeBatch(b *batch, pages *pageCache) {
+	defer holdtime.LiveBitmap.Begin().End()
+	w.wanted.Store(false)
+	w.taken.Add(1)
+	w.queue.drain(b, w.config.MaxBatch)
 	w.startTimeout()
 	w.progress.Broadcast()
 	w.mu.Unlock()
 
-	w.writing.merge()
-	err := w.writing.write(pages)
+	b.merge()
+	err := b.write(pages)
 	for try := 1; err != nil && try < tries; try++ {
-		err = w.writing.write(pages)
+		err = b.write(pages)
 	}
 	if errors.Is(err, io.EOF) {
 		err = errors.New("it has been cut short")
@@ -59,9 +63,9 @@ func (w *Writer) writeBatch(pages *pageCache) {
 		w.cause = err
 	}
 	if w.cause == nil {
-		w.written, w.timeout.running = w.taken, false
-		w.writing.reset(w.config.MaxBatch)
-		w.hasKeys.Store(len(w.queued.keys) > 0)
+		w.written.Store(w.taken.Load())
+		w.timeout.running = false
+		b.reset(w.config.MaxBatch)
 		w.progress.Broadcast()
 	}
 }
@@ -114,7 +118,6 @@ func (w *Writer) stop(err error) {
 		w.revokeErr = fmt.Errorf("the live bitmap can be neither written nor removed: %w", errors.Join(w.cause, err))
 	}
 	w.inDoubt.Store(err != nil)
-	w.hasKeys.Store(err != nil)
 	if w.Active() || err != nil {
 		w.config.Revoked(errors.Join(w.cause, err))
 	}

@@ -1,6 +1,7 @@
 package livemap
 
 import (
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -8,6 +9,7 @@ import (
 	"github.com/swapcache/swapcache/internal/base/stall"
 	"github.com/swapcache/swapcache/internal/base/vfs"
 	"github.com/swapcache/swapcache/internal/engine/format"
+	"github.com/swapcache/swapcache/internal/region"
 )
 
 // Config is what a Writer works with.
@@ -18,7 +20,7 @@ type Config struct {
 	Unlink   func() error // removes File's name, without a time limit
 	Watchdog *stall.Watchdog
 	Revoked  func(cause error) // is told why, with the Writer locked
-	MaxBatch int               // changes that the two batches usually have room for
+	MaxBatch int               // changes that a batch usually has room for
 }
 
 // Writer keeps one file's bitmap up to date until it is revoked or closed. It is safe for concurrent use.
@@ -26,22 +28,22 @@ type Config struct {
 type Writer struct {
 	config Config
 
-	stopped atomic.Bool // no change is taken any more
-	hasKeys atomic.Bool // a batch has keys, or Wait would fail
-	inDoubt atomic.Bool // revokeErr is not nil
+	stopped   atomic.Bool // no change is taken any more
+	inDoubt   atomic.Bool // revokeErr is not nil
+	lingering atomic.Bool // the queue will be written when lingerTimer fires
+	wanted    atomic.Bool // it is to be written now. It changes under mu
+	size      atomic.Int64
+	taken     atomic.Uint64 // batches that the goroutine has begun. It changes under mu
+	written   atomic.Uint64 // and that it has finished; likewise
+	_         [region.LineSize]byte
 
-	mu          sync.Mutex // guards the rest
+	queue   queue
+	pending pendingKeys
+
+	mu          sync.Mutex // guards the rest. It is taken to wait, but not to queue a change
 	work        sync.Cond  // wakes the goroutine
 	progress    sync.Cond  // wakes those who wait for it
-	size        int64
-	queued      batch
-	writing     batch
-	taken       uint64 // batches that the goroutine has begun
-	written     uint64 // and that it has finished
-	wanted      bool   // queued is to be written now
-	lingering   bool   // it will be, when lingerTimer fires
 	lingerTimer *time.Timer
-	suspended   map[Bits]int
 	cause       error // why the bitmap is to be revoked, or was
 	revokeErr   error // why that failed
 	timeout     timeout
@@ -60,9 +62,9 @@ type timeout struct {
 
 // Start returns a Writer, which the caller must Close.
 func Start(config Config) *Writer {
-	w := &Writer{config: config, size: config.Size, suspended: map[Bits]int{}}
+	w := &Writer{config: config}
 	w.work.L, w.progress.L = &w.mu, &w.mu
-	w.queued.keys, w.writing.keys = map[Fingerprint]struct{}{}, map[Fingerprint]struct{}{}
+	w.size.Store(config.Size)
 	w.lingerTimer = time.AfterFunc(linger, w.endLinger)
 	go w.run()
 	return w
@@ -72,23 +74,19 @@ func Start(config Config) *Writer {
 func (w *Writer) Active() bool { return w != nil && !w.stopped.Load() }
 
 // Grow says that the file is now size bytes long.
-func (w *Writer) Grow(size int64) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	w.size = size
-}
+func (w *Writer) Grow(size int64) { w.size.Store(size) }
 
 // Set queues the setting of a record's bit, unless the record is suspended.
 func (w *Writer) Set(b Bits) {
-	if !w.lockWithRoom(b) {
+	if !w.awaitRoom(b) {
 		return
 	}
-	defer w.mu.Unlock()
-	if w.suspended[b] == 0 {
-		w.queued.add(change{Address: b.Address, set: b.Mask})
+	s, i := w.queue.lock(b.Address)
+	if !slices.Contains(s.suspended, b) {
+		w.queue.add(i, change{Address: b.Address, set: b.Mask})
 	}
-	if !w.lingering {
-		w.lingering = true
+	s.mu.Unlock()
+	if !w.lingering.Load() && !w.lingering.Swap(true) {
 		w.lingerTimer.Reset(linger)
 	}
 }
@@ -99,90 +97,93 @@ const linger = 2 * time.Millisecond
 func (w *Writer) endLinger() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	w.lingering = false
-	if w.queued.len() > 0 {
+	w.lingering.Store(false)
+	if !w.queue.empty() {
 		w.wake()
 	}
 }
 
 // Clear queues the clearing of bits.
 func (w *Writer) Clear(b Bits) {
-	if w.lockWithRoom(b) {
-		defer w.mu.Unlock()
-		w.queued.add(change{Address: b.Address, clear: b.Mask})
+	if w.awaitRoom(b) {
+		s, i := w.queue.lock(b.Address)
+		w.queue.add(i, change{Address: b.Address, clear: b.Mask})
+		s.mu.Unlock()
 	}
 }
 
 // Invalidate is Clear for a record whose key may be written again. The key is Pending until the bit is clear.
 func (w *Writer) Invalidate(b Bits, key Fingerprint) {
-	if w.lockWithRoom(b) {
-		defer w.mu.Unlock()
-		w.queued.add(change{Address: b.Address, clear: b.Mask})
-		w.queued.keys[key] = struct{}{}
-		w.hasKeys.Store(true)
-	}
+	w.Clear(b)
+	// A batch is counted before it takes the queue, so the change is in the next one at the latest.
+	batch := w.taken.Load() + 1
+	keys := w.pending.add(key, batch, w.config.MaxBatch)
+	w.relieve(keys, batch)
 }
 
 // Suspend is Clear for a record that is still current, but is about to be overwritten.
 // Nothing sets its bit again until each Suspend has been followed by Resume.
 func (w *Writer) Suspend(b Bits) {
-	w.mu.Lock()
-	w.suspended[b]++ // even for a bit that the file does not reach yet: it may grow, and be filled in, before Resume
-	w.mu.Unlock()
+	s, _ := w.queue.lock(b.Address)
+	s.suspended = append(s.suspended, b) // even for a bit that the file does not reach yet: it may grow, and be filled in, before Resume
+	s.mu.Unlock()
 	w.Clear(b)
 }
 
 // Resume ends a Suspend.
 func (w *Writer) Resume(b Bits) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	if w.suspended[b] > 1 {
-		w.suspended[b]--
-	} else {
-		delete(w.suspended, b)
-	}
+	s, _ := w.queue.lock(b.Address)
+	defer s.mu.Unlock()
+	i := slices.Index(s.suspended, b)
+	s.suspended = slices.Delete(s.suspended, i, i+1)
 }
 
 // backlog is how many batches' worth may be queued before a caller has to wait with its own locks held. Those that drop
 // many records Wait between their steps instead, and this leaves room for a step: a tablet, a superblock or a segment.
 const backlog = 16
 
-// lockWithRoom locks w once the queue has room for a change. It fails if there is no point in the change.
-func (w *Writer) lockWithRoom(b Bits) bool {
+// awaitRoom returns once the queue has room for a change. It returns false if there is no point in the change.
+func (w *Writer) awaitRoom(b Bits) bool {
 	if !w.Active() {
 		return false
 	}
+	w.relieve(int(w.queue.len.Load()), w.taken.Load()+1)
+	// Past the end of the file is a record whose write failed for want of a longer file. It was never marked.
+	return w.Active() && b.Offset+format.WordSize <= w.size.Load()
+}
+
+// relieve has a batch written if that many changes or keys are enough for one. If they are too many, it waits until it is begun.
+func (w *Writer) relieve(queued int, batch uint64) {
+	tooMany := queued >= backlog*w.config.MaxBatch
+	if queued < w.config.MaxBatch/2 || w.wanted.Load() && !tooMany {
+		return
+	}
 	w.mu.Lock()
-	if w.queued.len() >= w.config.MaxBatch/2 {
+	defer w.mu.Unlock()
+	if w.taken.Load() < batch {
 		w.wake()
 	}
-	for w.queued.len() >= backlog*w.config.MaxBatch && w.Active() {
+	for tooMany && w.taken.Load() < batch && w.Active() {
 		w.progress.Wait()
 	}
-	// Past the end of the file is a record whose write failed for want of a longer file. It was never marked.
-	if !w.Active() || b.Offset+format.WordSize > w.size {
-		w.mu.Unlock()
-		return false
-	}
-	return true
 }
 
 func (w *Writer) wake() {
-	w.wanted = true
+	w.wanted.Store(true)
 	w.work.Signal()
 }
 
 // Pending reports whether a write of the key has to Wait, because a kill now could bring an older value back.
+// The caller holds the lock that any Invalidate of the key was called under.
 func (w *Writer) Pending(key Fingerprint) bool {
-	if w == nil || !w.hasKeys.Load() {
+	if !w.Active() {
+		return w.InDoubt()
+	}
+	if !w.pending.has(key, w.written.Load()) {
 		return false
 	}
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	if !w.Active() {
-		return w.revokeErr != nil
-	}
-	return w.queued.has(key) || w.writing.has(key)
+	// The change may have gone into an earlier batch than was reckoned, and then there need not be another.
+	return !w.queue.empty() || w.taken.Load() > w.written.Load()
 }
 
 // Wait returns once a kill would undo none of the changes queued so far, because they are written or the bitmap is
@@ -193,12 +194,12 @@ func (w *Writer) Wait() error {
 	}
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	last := w.taken
-	if w.queued.len() > 0 {
+	last := w.taken.Load()
+	if !w.queue.empty() {
 		last++
 		w.wake()
 	}
-	for w.written < last && w.Active() {
+	for w.written.Load() < last && w.Active() {
 		w.progress.Wait()
 	}
 	return w.revokeErr

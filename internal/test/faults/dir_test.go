@@ -69,7 +69,7 @@ func TestNewerFormatIsRefusedAndLeftAsItIs(t *testing.T) {
 		}
 		r.putFiles(files)
 		for _, r.opts.Scratch = range []bool{true, false} {
-			require.ErrorContains(t, r.tryOpen(), "it has format 2, and this release knows up to 1")
+			require.ErrorContains(t, r.tryOpen(), "it has format 3, and this release knows up to 2")
 			assert.Equal(t, files, r.files())
 		}
 		files[name] = content

@@ -60,7 +60,7 @@ func (r *rig) expectHistory() {
 }
 
 func TestVersion1DirectoriesOpenWhole(t *testing.T) {
-	for name, want := range map[string]kv.StartStats{"closed": {After: kv.Closed, Entries: 66}, "killed": {After: kv.Killed, Entries: 66, Scanned: true}} {
+	for name, want := range map[string]kv.StartStats{"closed": {After: kv.Closed, Entries: 66, Scanned: true}, "killed": {After: kv.Killed, Entries: 66, Scanned: true}} {
 		t.Run(name, func(t *testing.T) {
 			r, dir := start(t, storedOptions), filepath.Join(stored, name)
 			if r.history(); want.After == kv.Closed {

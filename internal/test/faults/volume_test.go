@@ -267,7 +267,9 @@ func TestEmptiedDiskGoesBackToTheFileSystem(t *testing.T) {
 
 func TestWriteWhileTheMarksAreMadeAgainLeavesNoOldRecordMarked(t *testing.T) {
 	const writers = 8
-	r := start(t, small)
+	opts := small
+	opts.Seams.LostHashBits = 1 // so that each writer reads the old record, which shows how far it has come
+	r := start(t, opts)
 	r.fill(cache, 0, 2000, 4000)
 	r.flush()
 	k := r.kinds[cache]
