@@ -12,7 +12,7 @@ import (
 )
 
 const (
-	workloadMemory     = 64 * mib
+	workloadMemory     = 32 * mib
 	workloadDisk       = 512 * mib
 	workloadGoroutines = 16 // enough to keep the device busy
 )
@@ -42,9 +42,9 @@ type phase struct {
 	before, after swapcache.Stats
 }
 
-// benchWorkloads runs a workload on a cache whose disk is full, and then asks how long the device
-// needs for only the traffic that no cache could have avoided, given the same hits and the same entries
-// swapped out. Whatever else the cache reads and writes, to evict and to compact, counts against it.
+// benchWorkloads runs a workload on a cache whose disk is full, and then asks how long the bare device needs for
+// the reads of the same hits and for the writes. It asks twice: for all that the cache wrote, and for only the entries
+// that it swapped out, as if compaction were free. What the cache reads to evict and to compact counts against it in both.
 func benchWorkloads(_, dir string) ([]figure, error) {
 	w := clusters[*shape]
 	p, err := w.measure(filepath.Join(dir, "cache"))
@@ -55,7 +55,7 @@ func benchWorkloads(_, dir string) ([]figure, error) {
 	hits := diskHits + p.after.RAMHits - p.before.RAMHits
 	misses := p.after.Misses - p.before.Misses
 	before, after := p.before.Swap, p.after.Swap
-	bare, err := bareTraffic(dir, workloadGoroutines, int(diskHits), w.recordSize(), after.BytesOut-before.BytesOut)
+	bare, err := bareTraffic(dir, workloadGoroutines, int(diskHits), w.recordSize(), after.BytesWritten-before.BytesWritten, after.BytesOut-before.BytesOut)
 	if err != nil {
 		return nil, err
 	}
@@ -65,7 +65,8 @@ func benchWorkloads(_, dir string) ([]figure, error) {
 		{*shape + ": hit ratio (%)", 100 * float64(hits) / float64(hits+misses), higher},
 		{*shape + ": read from disk (MiB/s)", float64(after.BytesRead-before.BytesRead) / mib / seconds, forInformation},
 		{*shape + ": written to disk (MiB/s)", float64(after.BytesWritten-before.BytesWritten) / mib / seconds, forInformation},
-		{*shape + ": share of what the device allows (%)", 100 * bare.Seconds() / seconds, higher},
+		{*shape + ": share of what the device allows (%)", 100 * bare[0].Seconds() / seconds, higher},
+		{*shape + ": the same, were compaction free (%)", 100 * bare[1].Seconds() / seconds, higher},
 		{*shape + ": CPU (cores)", p.cpu.Seconds() / seconds, forInformation},
 	}, nil
 }
