@@ -160,3 +160,62 @@ func TestFullIndexMakesWayForNewKeys(t *testing.T) {
 		assert.Greater(t, f.pass(old, old+keys, size), 0.9, name)
 	}
 }
+
+func TestAnyOneValueSizeFillsMostOfMemory(t *testing.T) {
+	skipUnderRace(t)
+	const memory, superblock = 64 * MiB, 132 * KiB
+	sizes := []int{68 * KiB, 70_000, 136 * KiB, MiB}
+	// With its key, a value of just a class's size is too large for that class, and so wastes the most of the next.
+	for _, class := range []struct{ superblocks, blocks int }{
+		{1, 5}, {1, 4}, {2, 7}, {1, 3}, {2, 5}, {1, 2}, {3, 5}, {2, 3}, {4, 5}, {1, 1},
+		{5, 4}, {3, 2}, {5, 3}, {2, 1}, {5, 2}, {3, 1}, {7, 2}, {4, 1}, {5, 1}, {6, 1}, {7, 1},
+	} {
+		sizes = append(sizes, class.superblocks*superblock/class.blocks)
+	}
+	fills := func(opts kv.Options, size int) {
+		t.Run(fmt.Sprintf("disk %d, %d B", opts.Disk, size), func(t *testing.T) {
+			f, value := start(t, opts), make([]byte, size)
+			for i := range memory * 9 / 8 / size {
+				require.NoError(t, f.Set(key(i), value))
+			}
+			require.NoError(t, f.store.Check()) // waits for the write in progress
+			stats := f.Stats()
+			inRAM := stats.Entries - stats.Swap.EntriesOut
+			assert.GreaterOrEqual(t, float64(inRAM)*float64(size)/memory, 0.7)
+		})
+	}
+	for _, size := range sizes {
+		fills(kv.Options{Memory: memory}, size)
+	}
+	for _, size := range []int{70_000, 136 * KiB} {
+		fills(kv.Options{Memory: memory, Disk: 256 * MiB, BufferedIO: true}, size)
+	}
+}
+
+func TestHotValuesStayWhileTheColdOnesInTheirRunsGo(t *testing.T) {
+	skipUnderRace(t)
+	const size, first, step, hotEvery = 70_000, 600, 300, 4 // five share a run, so each run starts with a hot one
+	f := start(t, kv.Options{Memory: 64 * MiB})
+	f.fill(0, first, size)
+	hot := func() (n int) {
+		for i := 0; i < first; i += hotEvery {
+			n += f.held(i, i+1, size)
+		}
+		return n
+	}
+	for next := first; next < first+6*step; next += step {
+		require.Equal(t, first/hotEvery, hot())
+		f.fill(next, next+step, size)
+	}
+	assert.Equal(t, first/hotEvery, hot())
+	assert.Less(t, f.held(0, first, size)-first/hotEvery, first/20, "cold values")
+}
+
+func TestFullDiskEvictsWithoutReadingTheRecords(t *testing.T) {
+	skipUnderRace(t)
+	f := start(t, kv.Options{Memory: 32 * MiB, Disk: 64 * MiB, BufferedIO: true})
+	f.fill(0, 250_000, KiB)
+	stats := f.Stats()
+	require.Greater(t, stats.Evictions.DiskFull, int64(125_000))
+	assert.Less(t, stats.Swap.BytesRead, stats.Swap.BytesWritten/20)
+}

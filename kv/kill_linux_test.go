@@ -21,14 +21,15 @@ import (
 type arena struct {
 	t                *testing.T
 	dir              string
+	evictors         int
 	rng              *rand.Rand
 	store            *kv.Store
 	survivor, victim *storm
 }
 
-func newArena(t *testing.T, dir string) *arena {
+func newArena(t *testing.T, dir string, evictors int) *arena {
 	t.Helper()
-	a := &arena{t: t, dir: dir, rng: testkit.Rand(t), store: share(t, stormOptions(dir))}
+	a := &arena{t: t, dir: dir, evictors: evictors, rng: testkit.Rand(t), store: share(t, stormOptions(dir, evictors))}
 	a.survivor, a.victim = a.storm("survivor"), a.storm("victim")
 	return a
 }
@@ -40,7 +41,7 @@ func (a *arena) storm(name string) *storm {
 }
 
 func (a *arena) start(name, point string, pass int) *testkit.Child {
-	return testkit.Start(a.t, "storm", a.dir, name, a.rng.Int(), point, pass)
+	return testkit.Start(a.t, "storm", a.dir, name, a.rng.Int(), point, pass, a.evictors)
 }
 
 // during keeps the survivor at work while fn runs, and for some steps more.
@@ -73,15 +74,21 @@ func (a *arena) audit(when string) {
 
 	kinds, err := a.store.Kinds()
 	require.NoError(a.t, err)
-	files, err := os.ReadDir(stormOptions(a.dir).Dir)
+	files, err := os.ReadDir(stormOptions(a.dir, a.evictors).Dir)
 	require.NoError(a.t, err)
 	require.Len(a.t, files, len(kinds), "%s: the store has a file, and so has each kind but the one in RAM", when)
 }
 
 func TestKillAtRandomMoments(t *testing.T) {
 	t.Parallel()
-	a := newArena(t, t.TempDir())
-	kills := testkit.Steps(200)
+	t.Run("one evictor", func(t *testing.T) { killAtRandomMoments(t, 1) })
+	t.Run("three evictors", func(t *testing.T) { killAtRandomMoments(t, 3) })
+}
+
+func killAtRandomMoments(t *testing.T, evictors int) {
+	t.Helper()
+	a := newArena(t, t.TempDir(), evictors)
+	kills := testkit.Steps(100)
 	for range kills {
 		a.during(func() {
 			child := a.start("victim", "", 0)
@@ -99,7 +106,7 @@ func TestKillAtRandomMoments(t *testing.T) {
 
 // Several die at once, some of them while they open the store or repair it.
 func TestKillsInACrowd(t *testing.T) {
-	a := newArena(t, t.TempDir())
+	a := newArena(t, t.TempDir(), 1)
 	names := []string{"victim", "second"}
 	second := a.storm(names[1])
 	for range testkit.Steps(15) {
@@ -124,13 +131,15 @@ func TestKillsInACrowd(t *testing.T) {
 
 func TestKillAtEveryPoint(t *testing.T) {
 	t.Parallel()
-	a := newArena(t, t.TempDir())
+	arenas, rng := []*arena{newArena(t, t.TempDir(), 1), newArena(t, t.TempDir(), 3)}, testkit.Rand(t)
 	for _, p := range crash.Points {
 		if p == crash.FileClaimed || p == crash.FileBuilt || strings.HasPrefix(p.Name, "arena") || strings.HasPrefix(p.Name, "restart") {
 			continue // they have tests of their own
 		}
+		first := rng.IntN(len(arenas))
 		for round := range max(testkit.Steps(2), 1) {
-			t.Log("until", p.Name)
+			a := arenas[(first+round+round/2)%len(arenas)] // both in two rounds, and both in both ways in four
+			t.Log("until", p.Name, "with evictors:", a.evictors)
 			repairs := a.store.Stats().Repairs
 			kill := func() { a.start("victim", p.Name, 1+a.rng.IntN(3)).Killed() }
 			switch {
@@ -146,16 +155,18 @@ func TestKillAtEveryPoint(t *testing.T) {
 			require.Greater(t, a.store.Stats().Repairs, repairs, p.Name)
 		}
 	}
-	require.NoError(t, a.survivor.verifyAll())
+	for _, a := range arenas {
+		require.NoError(t, a.survivor.verifyAll())
+	}
 }
 
 func TestKillWhileMakingTheStore(t *testing.T) {
 	for _, p := range []*crash.Point{crash.FileClaimed, crash.FileBuilt} {
 		dir := t.TempDir()
-		testkit.Start(t, "storm", dir, "victim", 1, p.Name, 1).Killed()
-		_, err := kv.Open(kv.Options{Shared: stormOptions(dir).Shared})
+		testkit.Start(t, "storm", dir, "victim", 1, p.Name, 1, 1).Killed()
+		_, err := kv.Open(kv.Options{Shared: stormOptions(dir, 1).Shared})
 		require.ErrorIs(t, err, os.ErrNotExist)
-		a := newArena(t, dir)
+		a := newArena(t, dir, 1)
 		a.during(func() {})
 		a.audit(p.Name)
 	}

@@ -20,6 +20,7 @@ import (
 	"github.com/stretchr/testify/require"
 	"golang.org/x/sys/unix"
 
+	"github.com/swapcache/swapcache/internal/seam"
 	"github.com/swapcache/swapcache/internal/sim/workload"
 	"github.com/swapcache/swapcache/internal/test/testkit"
 	"github.com/swapcache/swapcache/kv"
@@ -181,9 +182,13 @@ func (h *historian) readThenSwap(i int, id int64) error {
 	})
 }
 
-// historyRole takes the store, a log to write, a seed and a number of steps.
+// historyRole takes the store, a log to write, a seed, a number of steps and the store's number of evictors.
 func historyRole(args []string) error {
-	s, k, err := join(args[0])
+	s, err := kv.Open(kv.Options{Shared: args[0], Seams: seam.Set{Evictors: number(args[4])}})
+	if err != nil {
+		return err
+	}
+	k, err := s.Kind("")
 	if err != nil {
 		return err
 	}
@@ -219,20 +224,26 @@ func readHistory(t *testing.T, path string) (history []porcupine.Operation) {
 }
 
 func TestHistoriesAreLinearizableUnderSwappingAndKills(t *testing.T) {
+	t.Run("one evictor", func(t *testing.T) { checkHistories(t, 1, testkit.Steps(15000), 15) })
+	t.Run("three evictors", func(t *testing.T) { checkHistories(t, 3, testkit.Steps(3000), 6) })
+}
+
+func checkHistories(t *testing.T, evictors, steps, kills int) {
+	t.Helper()
 	dir, rng := t.TempDir(), testkit.Rand(t)
 	opts := sharedOptions(dir, 4*MiB, 32*MiB)
+	opts.Seams.Evictors = evictors
 	s := share(t, opts)
 	kind(t, s, "")
 	var logs []string
 	start := func(steps int) *testkit.Child {
 		logs = append(logs, filepath.Join(dir, fmt.Sprint("log", len(logs))))
-		child := testkit.Start(t, "history", opts.Shared, logs[len(logs)-1], rng.Int(), steps)
+		child := testkit.Start(t, "history", opts.Shared, logs[len(logs)-1], rng.Int(), steps, evictors)
 		child.Expect("ready")
 		return child
 	}
-	steps := testkit.Steps(15000)
 	lasting := []*testkit.Child{start(steps), start(steps), start(steps)}
-	for range 15 {
+	for range kills {
 		child := start(math.MaxInt)
 		time.Sleep(time.Duration(rng.Int64N(int64(50 * time.Millisecond))))
 		child.Kill()

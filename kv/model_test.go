@@ -31,6 +31,7 @@ type scenario struct {
 	maxValue    int
 	steps       int  // for each goroutine
 	lossy       bool // entries may be evicted
+	fillsDisk   bool // some must be, for want of room on the disk
 	faulty      bool // one I/O call in fifty fails
 }
 
@@ -38,7 +39,7 @@ var scenarios = []scenario{
 	{name: "direct", opts: kv.Options{Memory: 4 * MiB, Disk: 64 * MiB}, keys: 2000, maxValue: 32 * KiB, steps: 15000},
 	{name: "small values", opts: kv.Options{Memory: 4 * MiB, Disk: 24 * MiB, BufferedIO: true}, keys: 30000, maxValue: 600, steps: 150000},
 	{name: "large values", opts: kv.Options{Memory: 4 * MiB, Disk: 64 * MiB, BufferedIO: true}, keys: 60, maxValue: MiB, steps: 4000},
-	{name: "three kinds", opts: kv.Options{Memory: 4 * MiB, Disk: 48 * MiB, BufferedIO: true}, kinds: 3, keys: 2000, maxValue: 32 * KiB, steps: 30000},
+	{name: "three kinds, three evictors", opts: kv.Options{Memory: 4 * MiB, Disk: 48 * MiB, BufferedIO: true, Seams: seam.Set{Evictors: 3}}, kinds: 3, keys: 2000, maxValue: 32 * KiB, steps: 30000},
 	{
 		name: "every sort of kind", opts: kv.Options{Memory: 8 * MiB, Disk: 48 * MiB, BufferedIO: true}, kinds: 12, keys: 2400, maxValue: 24 * KiB, steps: 30000,
 		kindOptions: []kv.KindOptions{{Kept: true}, {Kept: true, InRAM: true}, {Kept: true, DiskQuota: 6 * MiB}, {DiskQuota: 6 * MiB}},
@@ -49,6 +50,15 @@ var scenarios = []scenario{
 	{name: "RAM only", opts: kv.Options{Memory: 4 * MiB}, keys: 2000, maxValue: 300 * KiB, steps: 20000, lossy: true},
 	{name: "RAM only, all fits", opts: kv.Options{Memory: 40 * MiB}, keys: 2000, maxValue: 24 * KiB, steps: 60000},
 	{name: "full disk", opts: kv.Options{Memory: 4 * MiB, Disk: 2 * MiB, BufferedIO: true}, keys: 2000, maxValue: MiB, steps: 5000, lossy: true},
+	{
+		name: "four evictors, full disk", opts: kv.Options{Memory: 6 * MiB, Disk: 8 * MiB, BufferedIO: true, Seams: seam.Set{Evictors: 4, Memory: vm.Heap{}}},
+		kinds: 12, kindOptions: []kv.KindOptions{{Kept: true}}, keys: 1500, maxValue: 32 * KiB, steps: 5000, lossy: true, fillsDisk: true,
+	},
+	{name: "four evictors, RAM only", opts: kv.Options{Memory: 4 * MiB, Seams: seam.Set{Evictors: 4}}, keys: 2000, maxValue: 100 * KiB, steps: 5000, lossy: true},
+	{
+		name: "colliding hashes taken for keys", opts: kv.Options{Memory: 4 * MiB, Disk: 48 * MiB, BufferedIO: true, Seams: seam.Set{LostHashBits: 1<<52 - 1, TrustLostHashBits: true}},
+		keys: 1000, maxValue: 32 * KiB, steps: 8000, lossy: true,
+	},
 	{name: "failing disk", opts: kv.Options{Memory: 4 * MiB, Disk: 24 * MiB, BufferedIO: true}, kinds: 2, keys: 1000, maxValue: 100 * KiB, steps: 15000, lossy: true, faulty: true},
 }
 
@@ -104,7 +114,14 @@ func (sc scenario) run(t *testing.T) {
 	for _, m := range models {
 		lost += m.lost
 	}
-	require.LessOrEqual(t, int64(lost), dropped(s), "every loss is counted")
+	if sc.opts.Seams.TrustLostHashBits { // a write that takes another key's slot cannot know that it has
+		require.True(t, lost > 0 || testkit.Steps(1) == 0, "the hashes must collide")
+	} else {
+		require.LessOrEqual(t, int64(lost), dropped(s), "every loss is counted")
+	}
+	if sc.fillsDisk && testkit.Steps(1) > 0 {
+		require.Positive(t, stats.Evictions.DiskFull, "the load must fill the disk")
+	}
 	if !sc.lossy {
 		require.Zero(t, dropped(s))
 	}
@@ -219,6 +236,9 @@ func (m *model) judge(i int, before clock.Time, got []byte, err error) error {
 	case errors.Is(err, kv.ErrNotFound):
 		delete(m.want, i) // and it must stay gone
 		if present && m.now.Now() < v.earliest {
+			if kind := i % len(m.kinds); kind < len(m.kindOptions) && m.kindOptions[kind].Kept {
+				return errors.New("a kept entry was lost")
+			}
 			m.lost++
 		}
 		return nil

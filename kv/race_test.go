@@ -23,10 +23,10 @@ import (
 // the index grow and shrink and the blocks move and swap. Each value carries its version.
 func TestReadersSeeWholeAndCurrentValues(t *testing.T) {
 	for name, opts := range map[string]kv.Options{
-		"RAM":       {Memory: 32 * MiB},
-		"swapping":  {Memory: 4 * MiB, Disk: 32 * MiB, BufferedIO: true},
-		"Go heap":   {Memory: 4 * MiB, Disk: 32 * MiB, BufferedIO: true, Seams: seam.Set{Memory: vm.Heap{}}},
-		"colliding": {Memory: 32 * MiB, Seams: seam.Set{LostHashBits: 1<<48 - 1}},
+		"RAM":                     {Memory: 32 * MiB},
+		"swapping":                {Memory: 4 * MiB, Disk: 32 * MiB, BufferedIO: true},
+		"Go heap, three evictors": {Memory: 4 * MiB, Disk: 32 * MiB, BufferedIO: true, Seams: seam.Set{Memory: vm.Heap{}, Evictors: 3}},
+		"colliding":               {Memory: 32 * MiB, Seams: seam.Set{LostHashBits: 1<<48 - 1}},
 	} {
 		t.Run(name, func(t *testing.T) {
 			s, seed := open(t, opts), testkit.Seed(t)

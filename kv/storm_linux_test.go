@@ -38,7 +38,12 @@ type diary struct {
 	adds struct{ done, begun atomic.Int64 }
 }
 
-func stormOptions(dir string) kv.Options { return sharedOptions(dir, 6*MiB, 36*MiB) }
+// stormOptions must be given the same number of evictors by every process, since the region's layout depends on it.
+func stormOptions(dir string, evictors int) kv.Options {
+	opts := sharedOptions(dir, 6*MiB, 36*MiB)
+	opts.Seams.Evictors = evictors
+	return opts
+}
 
 func newStorm(s *kv.Store, dir, name string, seed uint64) (*storm, error) {
 	st := &storm{store: s, name: name, rng: rand.New(rand.NewPCG(seed, 0)), buf: make([]byte, 400*KiB)}
@@ -177,10 +182,10 @@ func (st *storm) passingKinds() error {
 	return errors.Join(err, st.store.DropKind(names[0]), st.store.DropKind(names[1]))
 }
 
-// stormRole takes a directory, a name, a seed, and a crash point with the pass to die at.
+// stormRole takes a directory, a name, a seed, a crash point with the pass to die at, and the number of evictors.
 func stormRole(args []string) error {
 	dieAt(args[3], number(args[4]))
-	s, err := kv.Open(stormOptions(args[0]))
+	s, err := kv.Open(stormOptions(args[0], number(args[5])))
 	if err != nil {
 		return err
 	}

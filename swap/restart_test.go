@@ -56,6 +56,9 @@ func TestShortRunsGoOnInTheSegmentsOfBothQueues(t *testing.T) {
 			require.NoError(t, s.store.Create(0, swap.Terms{}))
 		}
 		require.Len(t, s.locs, int(2*run))
+		for n, loc := range s.locs {
+			require.Equal(t, n%2 == 1, s.store.InMainQueue(loc), "a segment's queue survives a restart")
+		}
 
 		records := make([]swap.Record, 2)
 		for i := range records {

@@ -7,6 +7,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/swapcache/swapcache/internal/clock"
 	"github.com/swapcache/swapcache/internal/engine/compat"
 )
 
@@ -62,5 +63,43 @@ func FuzzIndexBatch(f *testing.F) {
 			require.Less(t, batch.Owner, Owner(MaxOwners))
 			require.GreaterOrEqual(t, batch.Total, int64(0))
 		}
+	})
+}
+
+func FuzzSummary(f *testing.F) {
+	for _, want := range []Summary{
+		{Lead: MinFootprint, Entries: []SummaryEntry{{Hash: 1, Expiry: clock.Never, Size: SizeCodeOf(MinFootprint)}}},
+		{Lead: Page, Padded: true, Entries: []SummaryEntry{{Hash: 1<<64 - 1, Expiry: 1e18, Size: SizeCodeOf(MaxFootprint) - 1}, {Expiry: clock.Never, Size: SizeCodeOf(Page)}}},
+	} {
+		var got Summary
+		_, head := want.Encode(nil)
+		require.True(f, got.Decode(head))
+		require.Equal(f, want, got)
+		for n := range len(head) + 1 {
+			f.Add(head[:n])
+		}
+	}
+	f.Add([]byte{0: MinFootprint, 13: 0})                     // a record of no size
+	f.Add([]byte{0: 8, 12: MinFootprint / 8, 13: 0})          // records that start inside the summary
+	f.Add([]byte{0: MinFootprint, 12: 8, 13: 0x80, 21: 0x80}) // an expiry before 1970
+	f.Fuzz(func(t *testing.T, head []byte) {
+		var s Summary
+		if !s.Decode(head) {
+			return
+		}
+		require.LessOrEqual(t, len(s.Entries), MaxSummarized)
+		require.GreaterOrEqual(t, s.Lead, Footprint(len(head)), "a scan must get past the summary")
+		for _, e := range s.Entries {
+			require.GreaterOrEqual(t, e.Size.Footprint(), int64(MinFootprint))
+			require.Less(t, e.Size.Footprint(), int64(MaxFootprint))
+			require.Equal(t, e.Size, SizeCodeOf(e.Size.Footprint()))
+			require.GreaterOrEqual(t, e.Expiry, clock.Time(0))
+		}
+		frame, encoded := s.Encode(nil)
+		require.True(t, frame.IsSummary())
+		require.Len(t, encoded, int(frame.HeadLen))
+		var again Summary
+		require.True(t, again.Decode(encoded))
+		require.Equal(t, s, again)
 	})
 }

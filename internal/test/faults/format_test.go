@@ -20,6 +20,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/swapcache/swapcache/internal/engine/compat"
 	"github.com/swapcache/swapcache/internal/test/testkit"
 	"github.com/swapcache/swapcache/kv"
 	"github.com/swapcache/swapcache/metrics"
@@ -80,6 +81,37 @@ func TestVersion1DirectoriesOpenWhole(t *testing.T) {
 	}
 }
 
+// versionAt returns the version in the header of a file of a directory, or of a shared file.
+func versionAt(t *testing.T, path string) compat.Version {
+	t.Helper()
+	f, err := os.Open(path)
+	require.NoError(t, err)
+	defer f.Close()
+	var start [12]byte
+	_, err = io.ReadFull(f, start[:])
+	require.NoError(t, err)
+	return compat.Version(binary.LittleEndian.Uint32(start[8:]))
+}
+
+func TestVersion1DirectoriesAreVersion2OnceOpened(t *testing.T) {
+	for _, name := range []string{"closed", "killed"} {
+		t.Run(name, func(t *testing.T) {
+			r := start(t, storedOptions)
+			r.history()
+			r.close()
+			require.NoError(t, errors.Join(os.RemoveAll(r.opts.Dir), os.CopyFS(r.opts.Dir, os.DirFS(filepath.Join(stored, name)))))
+			require.Equal(t, compat.First, versionAt(t, r.path(".marks")))
+			r.open()
+			assert.Equal(t, compat.Current, versionAt(t, r.path(".marks")), "the manifest, which is what keeps the first release out")
+			r.close()
+			assert.Equal(t, compat.Current, versionAt(t, r.path(".index")))
+			got := r.open()
+			assert.Equal(t, kv.StartStats{After: kv.Closed, Entries: 66, Took: got.Took}, got)
+			r.expectHistory()
+		})
+	}
+}
+
 func storedCounter(t *testing.T, s *kv.Store) metrics.Counter {
 	t.Helper()
 	var m struct {
@@ -99,6 +131,7 @@ func TestVersion1SharedFileOpensWhole(t *testing.T) {
 	require.NoError(t, r.set(address{cache, 0}, 10, time.Hour))
 	storedCounter(t, r.store).Add(42)
 	r.close()
+	require.Equal(t, compat.Current, versionAt(t, r.opts.Shared))
 	if _, err := os.Stat(path); *makeStores && err != nil {
 		content, err := os.ReadFile(r.opts.Shared)
 		require.NoError(t, err)
@@ -128,5 +161,7 @@ func TestVersion1SharedFileOpensWhole(t *testing.T) {
 	r.fill(cache, 60, 2000, 4000)
 	r.clock.Advance(time.Hour)
 	_, err = r.kinds[cache].Get(nil, testkit.Key(0))
-	assert.ErrorIs(t, err, kv.ErrNotFound)
+	require.ErrorIs(t, err, kv.ErrNotFound)
+	r.close()
+	assert.Equal(t, compat.First, versionAt(t, r.opts.Shared), "processes of the first release may still join it")
 }

@@ -21,6 +21,7 @@ import (
 
 	"github.com/swapcache/swapcache/internal/base/crash"
 	"github.com/swapcache/swapcache/internal/region"
+	"github.com/swapcache/swapcache/internal/seam"
 	"github.com/swapcache/swapcache/internal/sim/workload"
 	"github.com/swapcache/swapcache/internal/test/testkit"
 	"github.com/swapcache/swapcache/kv"
@@ -71,9 +72,12 @@ type victim struct {
 }
 
 // openVictim checks all that has come back.
-func openVictim(dir string, b *board, disk int64) (v victim, err error) {
+func openVictim(dir string, b *board, disk int64, evictors int) (v victim, err error) {
 	v.board = b
-	v.store, err = kv.Open(kv.Options{Memory: 4 * MiB, Dir: filepath.Join(dir, "dir"), Disk: disk, BufferedIO: true, Logger: slog.New(slog.DiscardHandler)})
+	v.store, err = kv.Open(kv.Options{
+		Memory: 4 * MiB, Dir: filepath.Join(dir, "dir"), Disk: disk, BufferedIO: true,
+		Logger: slog.New(slog.DiscardHandler), Seams: seam.Set{Evictors: evictors},
+	})
 	for i, name := range []string{cache, kept} {
 		if err == nil {
 			v.kinds[i], err = v.store.CreateKind(name, kindOptions[name])
@@ -143,6 +147,7 @@ func (v victim) write(writer int, rng *rand.Rand) error {
 }
 
 // victimRole takes a directory, a seed, the Disk, and a crash point with the pass at which to die there.
+// An odd seed gives it three evictors.
 func victimRole(args []string) error {
 	number := func(i int) int64 { n, _ := strconv.ParseInt(args[i], 10, 64); return n }
 	var passes atomic.Int64
@@ -161,7 +166,7 @@ func victimRole(args []string) error {
 		return err
 	}
 	fmt.Println("opening")
-	v, err := openVictim(args[0], b, number(2))
+	v, err := openVictim(args[0], b, number(2), []int{1, 3}[number(1)%2])
 	if err != nil {
 		return err
 	}
@@ -189,7 +194,7 @@ func afterKills(t *testing.T, dir string) (restored int64) {
 	t.Helper()
 	b, unmap, err := openBoard(dir)
 	require.NoError(t, err)
-	v, err := openVictim(dir, b, victimDisk)
+	v, err := openVictim(dir, b, victimDisk, 1)
 	require.NoError(t, err)
 	restored = b.restored.Load()
 	assert.Positive(t, v.store.Stats().Start.Entries)
@@ -203,7 +208,7 @@ func stockedDir(t *testing.T) string {
 	dir := t.TempDir()
 	b, unmap, err := openBoard(dir)
 	require.NoError(t, err)
-	v, err := openVictim(dir, b, victimDisk)
+	v, err := openVictim(dir, b, victimDisk, 1)
 	require.NoError(t, err)
 	for i := range b.lines {
 		l, write := &b.lines[i], uint64(i)<<12|1

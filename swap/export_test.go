@@ -1,0 +1,7 @@
+package swap
+
+// InMainQueue reports whether a record's segment is in the main queue.
+func (s *Store) InMainQueue(loc Loc) bool {
+	id, _ := s.table.locate(loc.position())
+	return s.table.segments[id].queue == mainQueue
+}
