@@ -17,20 +17,35 @@ import (
 // newTable returns a table of one tablet, and checks it when the test ends.
 func newTable(t *testing.T) *Table {
 	t.Helper()
+	return newTableWith(t, TableOptions{Evicts: true})
+}
+
+func newTableWith(t *testing.T, opts TableOptions) *Table {
+	t.Helper()
 	testkit.Seed(t)
 	storage, err := virtmem.Open(virtmem.Options{Size: 32 * testkit.MiB})
 	require.NoError(t, err)
 	pool, err := NewPool(storage, stripeBits+1)
 	require.NoError(t, err)
-	heap, err := memalloc.NewHeap(storage, memalloc.HeapOptions{})
+	var heapOpts memalloc.HeapOptions
+	if opts.Wide { // only a heap that swaps has the size class for pages with trailers
+		heapOpts.Swap, err = swap.Open(storage, swap.Options{Dir: t.TempDir(), Size: testkit.MiB, Buffered: true}, nil)
+		require.NoError(t, err)
+	}
+	heap, err := memalloc.NewHeap(storage, heapOpts)
 	require.NoError(t, err)
 	pool.Use(heap)
-	table, err := pool.NewTable(stripeBits, TableOptions{Evicts: true})
+	table, err := pool.NewTable(stripeBits, opts)
 	require.NoError(t, err)
 	table.List(true)
 	t.Cleanup(func() {
 		assert.NoError(t, pool.Check())
-		assert.NoError(t, storage.Close())
+		heap.Close()
+		if opts.Wide {
+			assert.NoError(t, heapOpts.Swap.Close(storage.Close))
+		} else {
+			assert.NoError(t, storage.Close())
+		}
 	})
 	return table
 }
