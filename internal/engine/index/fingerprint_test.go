@@ -71,11 +71,12 @@ func TestWideTablesKeepTheirExtensions(t *testing.T) {
 
 			for i, h := range hashes {
 				require.True(t, lockRecord(&c, table, h, locs[i]))
-				if i%3 == 0 {
+				switch i % 3 {
+				case 0:
 					locs[i] = newLoc()
 					c.Set(InRAM(8, 0))
 					c.Set(OnDisk(locs[i]))
-				} else if i%3 == 1 {
+				case 1:
 					locs[i] = 0
 					c.Remove()
 				}
