@@ -10,13 +10,14 @@ import (
 )
 
 // This file is kv's side of a swap-out. The heap chooses which blocks leave RAM, but only kv knows which key each
-// belongs to, so the heap calls back through memalloc.BlockOwner. It holds its eviction lock throughout.
+// belongs to, so the heap calls back through memalloc.BlockOwner. It holds an eviction lock throughout.
+// Several swap-outs can be under way at once, each with victims of its own.
 //
 //	1. memalloc -> kv        Prefetch, for each block of the superblock that is being emptied.
 //	2. memalloc -> kv        Evacuate locks the block's stripe and finds its slot.
 //	3. kv -> memalloc        Eviction.Decide gives the block's fate. Evacuate carries out any fate but Write, and unlocks.
-//	4. memalloc -> swap      Store.Write appends a batch of the Write blocks. No stripe is locked, and they stay readable.
-//	   swap -> kv            If the disk is short of room, Write first calls the methods in record_index.go.
+//	4. memalloc -> swap      Store.WriteThen appends a batch of the Write blocks. No stripe is locked, and they stay readable.
+//	   swap -> kv            If the disk is short of room, it first calls the methods in record_index.go.
 //	5. memalloc -> kv        Swapped locks the stripe again, points the slot at the record, and frees the block.
 //
 // A write or a delete of the key between steps 3 and 5 wins: Swapped finds no slot for the block, and frees the record.

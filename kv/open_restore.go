@@ -185,7 +185,7 @@ func (r *restorer) squeeze() bool {
 func (q *search) lockLoc(loc swap.Loc) (same, others bool) {
 	q.lock()
 	for place, ok := q.cursor.Next(); ok; place, ok = q.cursor.Next() {
-		others = true
+		others = others || q.cursor.Matches()
 		if place.Loc() == loc {
 			return true, false
 		}

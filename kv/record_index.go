@@ -7,11 +7,12 @@ import (
 )
 
 // This file is kv's side of reclaiming disk space. The swap store chooses which segment to empty, but only kv knows
-// which records are still wanted, so the store calls back through swap.RecordIndex. It does so under the heap's
-// eviction lock, mostly from step 4 in block_owner.go. Every call is from swap to kv:
+// which records are still wanted, so the store calls back through swap.RecordIndex. It does so under one of the
+// heap's eviction locks, mostly from step 4 in block_owner.go. Every call is from swap to kv:
 //
 //	Label   when a kind's file is made, for its header.
-//	Holds   for each record that a scan of a segment meets, to learn whether it is live.
+//	Holds   for each record that a scan of a segment reads, to learn whether it is live.
+//	        For one that it finds in a summary instead, Prefetch and then HoldsHash.
 //	Move    after compaction has copied a live record to another segment.
 //	Shed    when compaction is not enough, to give up the records of entries that are in RAM too.
 //	Cool    as the last resort, for each live record of the segment that is given up. One that has been read is moved.
@@ -75,7 +76,7 @@ func (x recordIndex) Move(owner swap.Owner, hash uint64, from, to swap.Loc) {
 	x.disk.Mark(to)
 	crash.RecordDoubled.Pass()
 	// Free only queues the clearing of the original's bit. That is enough: a write of the key
-	// waits for the copy's bit to be cleared, which is later in the same queue.
+	// waits for the copy's bit to be cleared, and no batch takes that change without this one.
 	x.disk.Free(from)
 }
 

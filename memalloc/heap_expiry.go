@@ -92,7 +92,7 @@ type sweepResult struct {
 // sweep has the BlockOwner look over one superblock that is due to hold expired blocks. It returns false if there is none.
 func (e *Eviction) sweep() (sweepResult, bool) {
 	h := e.heap
-	i, ok := h.clock.Next(&h.hdr.expiry, len(h.meta), func(i int) *clock.Alarm {
+	i, ok := e.agenda.Next(h.clock, &h.hdr.expiry, len(h.meta), func(i int) *clock.Alarm {
 		if h.meta[i].load() == 0 {
 			return nil // it is out of its queue, and would hide the others. If it comes back, so does its alarm
 		}

@@ -46,6 +46,10 @@ type Eviction struct {
 	effort effort
 	batch  batch
 
+	// What earlier searches have found.
+	agenda clock.Agenda
+	queues queueSurvey
+
 	// Scratch space, kept so that making room need not allocate it.
 	records  []swap.Record
 	forecast clock.Forecast
@@ -154,7 +158,7 @@ func (e *Eviction) step(mayPack bool) (progress, bool) {
 	if swept, ok := e.sweep(); ok {
 		return progress{freed: swept.freed}, true
 	}
-	sb, ok := h.oldest(e.effort.laps >= gentleLaps)
+	sb, ok := e.oldest(e.effort.laps >= gentleLaps)
 	if !ok || e.effort.laps >= maxLaps {
 		return progress{}, false
 	}

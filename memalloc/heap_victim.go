@@ -1,8 +1,7 @@
 package memalloc
 
 import (
-	"math"
-
+	"github.com/swapcache/swapcache/internal/base/shortlist"
 	"github.com/swapcache/swapcache/virtmem"
 )
 
@@ -52,36 +51,64 @@ func (h *Heap) probationShare() int {
 	return min(share, h.swappable()*2/3)
 }
 
-// oldest returns the superblock whose turn it is to be emptied: Probation's oldest while Probation is over its
-// share, and otherwise Main's. With anyArea it ignores the share, and returns the older of the two.
-func (h *Heap) oldest(anyArea bool) (virtmem.Superblock, bool) {
-	const none = math.MaxUint64
-	var probation, main struct {
-		first queuePlace
-		sb    virtmem.Superblock
-		len   int
+// queueSurvey is what one pass over the superblocks has found out about the two queues. In a large Heap it serves
+// until 1/256 of them have been queued anew, so that choosing a victim costs the same at any size.
+type queueSurvey struct {
+	validUntil      uint64 // by heapHeader.sequence
+	probationLen    int
+	probation, main shortlist.List[virtmem.Superblock] // ranked by queuePlace
+}
+
+// surveyedEachTime is the most superblocks that are gone through for every victim.
+const surveyedEachTime = 2048
+
+func (s *queueSurvey) renew(h *Heap) {
+	meta, keep := h.meta[:min(int(h.storage.HighWater()), len(h.meta))], 1
+	s.validUntil, s.probationLen = 0, 0
+	if len(meta) > surveyedEachTime {
+		keep = len(meta) / shortlist.Share
+		s.validUntil = h.hdr.sequence.Load() + uint64(keep)
 	}
-	probation.first, main.first = none, none
-	for sb := range h.meta[:min(int(h.storage.HighWater()), len(h.meta))] {
-		p := h.meta[sb].load()
-		switch {
-		case p.area() == Probation:
-			probation.len += p.runLen()
-			if p < probation.first {
-				probation.first, probation.sb = p, virtmem.Superblock(sb)
-			}
-		case p < main.first && p.area() == Main:
-			main.first, main.sb = p, virtmem.Superblock(sb)
+	s.probation.Reset(keep)
+	s.main.Reset(keep)
+	for sb := range meta {
+		if p := meta[sb].load(); p.area() == Probation {
+			s.probationLen += p.runLen()
+			s.probation.Offer(uint64(p), virtmem.Superblock(sb))
+		} else if p.area() == Main {
+			s.main.Offer(uint64(p), virtmem.Superblock(sb))
 		}
 	}
-	overShare := probation.len-probation.first.runLen() >= h.probationShare()
-	switch {
-	case probation.first == none:
-		return main.sb, main.first != none
-	case main.first == none, overShare && !anyArea, anyArea && probation.first < main.first:
-		return probation.sb, true
+	s.probation.Sort()
+	s.main.Sort()
+}
+
+// oldest returns the superblock whose turn it is to be emptied: Probation's oldest while Probation is over its
+// share, and otherwise Main's. With anyArea it ignores the share, and returns the older of the two.
+func (e *Eviction) oldest(anyArea bool) (virtmem.Superblock, bool) {
+	h, s := e.heap, &e.queues
+	unmoved := func(c shortlist.Candidate[virtmem.Superblock]) bool { return uint64(h.meta[c.Item].load()) == c.Rank }
+	for fresh := h.hdr.sequence.Load() >= s.validUntil; ; fresh = true {
+		if fresh {
+			s.renew(h)
+		}
+		hadProbation, hadMain := len(s.probation.Candidates) > 0, len(s.main.Candidates) > 0
+		probation, hasProbation := s.probation.First(unmoved)
+		main, hasMain := s.main.First(unmoved)
+		switch {
+		case hasProbation != hadProbation, hasMain != hadMain, !hasProbation && !hasMain && !fresh:
+			continue // a list has run out, so its queue may have more
+		case !hasProbation:
+			return main.Item, hasMain
+		case !hasMain:
+			return probation.Item, true
+		case anyArea && probation.Rank < main.Rank:
+			return probation.Item, true
+		case !anyArea && s.probationLen-queuePlace(probation.Rank).runLen() >= h.probationShare():
+			return probation.Item, true
+		}
+		return main.Item, true
 	}
-	return main.sb, true
 }
 
 // effort is what has been spent since a superblock last came free. The greater it is, the fewer blocks are kept,

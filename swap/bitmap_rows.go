@@ -42,13 +42,13 @@ func (b *liveBitmap) encodeRows(first segmentID) {
 	now := b.env.clock.Read()
 	for id := first; id < min(first+format.GroupLen, b.table.opened()); id++ {
 		g := &b.table.segments[id]
-		if g.free() {
+		if g.reusable() {
 			continue
 		}
 		row := format.Row{
 			Generation: g.generation(), Written: g.written, Cut: g.cut,
 			Expiry: g.expiry.Time(), Clock: now, FirstRecord: g.firstRecord, Padding: g.padding,
-			Next: segmentID(g.next.Load()), Owner: format.Owner(g.owner), MainQueue: g.queue == mainQueue,
+			Next: segmentID(g.next.Load()), Owner: format.Owner(g.owner), MainQueue: g.queue == mainQueue, UnusedTiers: g.unusedTiers,
 		}
 		row.Encode(b.rowBuffer[(id-first)*format.RowSize:], id)
 	}
@@ -71,6 +71,7 @@ func (t *segmentTable) loadRow(id segmentID, row format.Row) {
 	g.next.Store(min(uint32(row.Next), uint32(len(t.segments)-1)))
 	g.expiry.Advance(row.Expiry)
 	g.written, g.cut, g.firstRecord, g.padding, g.owner = row.Written, row.Cut, row.FirstRecord, row.Padding, owner
+	g.unusedTiers = row.UnusedTiers
 	if row.MainQueue {
 		g.queue = mainQueue
 	}

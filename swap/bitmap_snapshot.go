@@ -24,12 +24,15 @@ type bitmapSnapshot struct {
 func (b *liveBitmap) snapshot(m *bitmapSnapshot, id segmentID) error {
 	m.left, m.damaged = 0, m.damaged[:0]
 	for tier := range format.Tiers {
+		m.words[tier] = m.words[tier][:0]
+		if b.table.segments[id].unusedTiers&(1<<tier) != 0 {
+			continue
+		}
 		at, size := b.table.geometry.TierAt(id, tier), int(b.table.geometry.TierSize(tier))
 		m.raw = slices.Grow(m.raw[:0], size)[:size]
 		if err := b.read(m.raw, at); err != nil {
 			return err
 		}
-		m.words[tier] = m.words[tier][:0]
 		for i := 0; i < size; i += format.WordSize {
 			word, intact := b.addressOf(id, at+int64(i)).Decode(m.raw[i:])
 			if !intact {
@@ -58,6 +61,9 @@ func (b *liveBitmap) read(p []byte, at int64) error {
 // tickOff reports whether the record at an offset is marked, and if so clears its bit in the snapshot.
 func (m *bitmapSnapshot) tickOff(offset, footprint int64) bool {
 	tier, cell := format.Cell(offset, footprint)
+	if len(m.words[tier]) == 0 {
+		return false
+	}
 	word, bit := &m.words[tier][cell/format.WordBits], uint32(1)<<(cell%format.WordBits)
 	if *word&bit == 0 {
 		return false

@@ -81,6 +81,9 @@ func (l *appendLog) place(b *batch, need Need) {
 	if l.access.alone {
 		b.err = l.files.of(b.owner).recreateIfMissing() // which would lose the owner's older records
 	}
+	if b.err == nil && t.env.watchdog.Stalled() { // and the buffer may be that call's
+		b.err = l.files.of(b.owner).writeError(errStalled)
+	}
 	b.failedAt = t.opened()
 	for rest := b.records; len(rest) > 0; {
 		rest = rest[l.placeRun(b, rest, need):]
@@ -105,7 +108,7 @@ func (l *appendLog) tail(b *batch, need Need) (segmentID, *segment) {
 	if n := len(b.extents); n == 0 || b.extents[n-1].id != id {
 		b.extents = append(b.extents, extent{id: id, from: g.written, to: g.written})
 		g.savedAtClose = need == Closing
-		l.access.use(g)
+		l.access.beginAppend(g)
 	}
 	return id, g
 }
@@ -144,6 +147,7 @@ func (l *appendLog) placeRun(b *batch, records []placement, need Need) int {
 	for ; n < len(records) && end < t.segmentSize(); n++ {
 		r := &records[n]
 		r.loc = makeLoc(t.start(id)+position(end), r.footprint)
+		g.unusedTiers &^= 1 << format.TierOf(r.footprint)
 		end, soonest = end+r.footprint, min(soonest, r.expiry)
 	}
 	t.setAlarm(g, soonest)
@@ -188,9 +192,9 @@ func (l *appendLog) placeOverflow(b *batch, loc Loc, left int64, need Need) {
 		crash.RecordSpans.Pass()
 		incoming := min(left, t.segmentSize())
 		g.incoming.Store(uint64(loc))
-		g.live.Add(incoming)
 		g.firstRecord = uint32(incoming / 8)
 		l.advance(b, incoming)
+		g.live.Add(incoming) // last, so that a death before here leaves the segment free
 		left -= incoming
 	}
 }
@@ -247,7 +251,7 @@ func (l *appendLog) giveUpUnwritten(b *batch) {
 // release lets a batch's segments be reclaimed, once the RecordIndex holds or has freed each record. The table must be locked.
 func (l *appendLog) release(b *batch) {
 	for _, e := range b.extents {
-		l.access.endUse(&l.table.segments[e.id])
+		l.access.endAppend(l.table, e.id)
 	}
 	b.extents = b.extents[:0]
 }

@@ -54,7 +54,7 @@ func newEnvironment(storage *virtmem.Storage, opts Options) (*environment, error
 		opts: opts, state: state, system: seams.FS, vm: seams.Memory,
 		watchdog: &stall.Watchdog{Limit: opts.Timeout, Overdue: &state.overdue, Peers: storage.Peers()},
 		clock:    storage.Clock(), now: storage.Clock().Now, peers: storage.Peers(), faults: opts.Faults,
-		version: compat.Version(storage.FormatVersion()), regionID: storage.ID(), sharedPath: storage.Path(), memory: storage.Info().Size, boot: seams.Memory.Boot(),
+		version: compat.Version(storage.FormatVersion()), regionID: storage.ID(), smallTable: seams.SmallTable, sharedPath: storage.Path(), memory: storage.Info().Size, boot: seams.Memory.Boot(),
 	}, nil
 }
 
@@ -66,7 +66,7 @@ func (s *Store) connect(index RecordIndex) {
 	s.files = swapFiles{env: env, table: table, dir: dir, index: index}
 	s.space = diskSpace{env: env, table: table, dir: dir, files: files}
 	s.bitmap = liveBitmap{env: env, table: table, dir: dir, index: index}
-	s.unreadable = map[segmentID]time.Time{}
+	s.unreadable, s.surveys = map[segmentID]time.Time{}, surveys{}
 	s.addWriter(index)
 	s.verifier = verifier{env: env, table: table, dir: dir, files: files, bitmap: bitmap}
 }
@@ -134,6 +134,13 @@ func (s *Store) reserveTables(storage *virtmem.Storage) error {
 	s.files.headerBuffer = first.log.buf // no batch is being written when a header is
 	if err := errors.Join(errs[:]...); err != nil {
 		return err
+	}
+	if compat.Of(env.version).TableUpkeep {
+		rings, err := virtmem.Reserve[freedRing](storage, 1)
+		if err != nil {
+			return err
+		}
+		s.table.freed = &rings[0]
 	}
 	return s.reserveMoreWriters(storage)
 }

@@ -29,6 +29,8 @@ type reclaimer struct {
 	heat    HeatIndex // the same, or nil
 
 	unreadable map[segmentID]time.Time // the Store's
+	surveys    surveys                 // likewise
+	agenda     clock.Agenda
 	// These only spare each use an allocation.
 	copies   copyList
 	forecast clock.Forecast
@@ -83,24 +85,34 @@ func (r *reclaimer) searchForRoom(owner Owner, size int64, need Need) error {
 	// borrowed against what other writers are about to free, but not what they need for that.
 	lacking := func() (scope Owner, ok bool) {
 		store, quota := t.room(owner)
-		_, promised, expected := r.access.others()
-		if quota < max(ofQuota, size+promised) {
+		ownStore, ownQuota := r.access.unpromisedRoom(t, owner)
+		if quota < ofQuota || ownQuota < size {
 			return owner, true
 		}
-		return anyOwner, store < max(ofStore-expected, size+promised)
+		if t.freeSegments()<<t.log2 >= ofStore+spare { // each batch may need a segment of its own, however small it is
+			store += r.access.othersWillFree()
+		}
+		return anyOwner, store < ofStore || ownStore < size
+	}
+	if !t.isSmall() {
+		t.catchUp()
 	}
 	if _, ok := lacking(); !ok {
 		return r.space.punchToCapacity()
 	}
 	// Evicting all the rest could be in vain: kept records stay, with up to 1/8 of dead space among them.
-	if !a.terms.Kept && ofStore > t.capacity()-t.liveBytesIn(t.kept)/8*9 {
+	inVain := func() bool { return !a.terms.Kept && ofStore > t.capacity()-t.keptLive/8*9 }
+	if t.isSmall() || inVain() || time.Since(t.recounted) > surveyLife {
+		t.recount()
+	}
+	if inVain() {
 		return ErrNoRoom
 	}
 
 	search := r.newSearch(need, a.used)
 	for steps, progress := 0, true; ; steps++ {
 		r.env.peers.PollOrAbandon()
-		t.recount()
+		t.catchUp()
 		scope, ok := lacking()
 		if !ok {
 			return r.space.punchToCapacity()
@@ -143,12 +155,23 @@ func (s *roomSearch) skips(id segmentID) bool { return s.unreadable[id].After(s.
 // within reports whether a segment is in the scope of a search, which is one owner's quota or anyOwner, and is not
 // another writer's victim already.
 func (g *segment) within(scope Owner) bool {
-	return !g.reclaiming && (scope == anyOwner || g.owner == scope)
+	return g.flags&reclaiming == 0 && (scope == anyOwner || g.owner == scope)
 }
 
 // reclaimSegment takes one step. To have waited for another writer counts as one.
 func (s *roomSearch) reclaimSegment(scope Owner) (progress bool, err error) {
-	if id, ok := s.pickToCompact(scope); ok && s.compactionsLeft > 0 {
+	v := s.survey(scope)
+	progress, err = s.reclaimSurveyed(scope, v)
+	if !progress && err == nil && !s.table.isSmall() { // the survey may be out of date
+		s.table.recount()
+		s.makeSurvey(v, scope)
+		return s.reclaimSurveyed(scope, v)
+	}
+	return progress, err
+}
+
+func (s *roomSearch) reclaimSurveyed(scope Owner, v *survey) (progress bool, err error) {
+	if id, ok := s.pickToCompact(scope, v); ok && s.compactionsLeft > 0 {
 		s.compactionsLeft--
 		err := s.compact(id, s.need)
 		if errors.Is(err, errUnreadable) {
@@ -160,7 +183,7 @@ func (s *roomSearch) reclaimSegment(scope Owner) (progress bool, err error) {
 	if swept := s.expire(); swept {
 		return true, nil
 	}
-	if tidying, _, _ := s.access.others(); tidying { // which may make room at no entry's cost
+	if s.access.othersTidying() { // which may make room at no entry's cost
 		s.access.awaitOthers()
 		return true, nil
 	}
@@ -170,7 +193,7 @@ func (s *roomSearch) reclaimSegment(scope Owner) (progress bool, err error) {
 			return true, nil
 		}
 	}
-	return s.evictSegment(scope)
+	return s.evictSegment(scope, v)
 }
 
 // loseRest drops the records that a scan of a whole segment has failed to find. Only damage leaves any.

@@ -5,41 +5,35 @@ package swap
 // Records that run in or out of a segment are copied whole, which leaves dead space next door. If there is plenty of
 // dead space in all, that is a step towards freeing more. But it can also go round in circles. So after a few steps that
 // free nothing, a segment has to gain on balance, and after many more there is no exception.
-func (s *roomSearch) pickToCompact(scope Owner) (segmentID, bool) {
+func (s *roomSearch) pickToCompact(scope Owner, v *survey) (segmentID, bool) {
 	const fewSteps, manySteps = 4, 32
 	t, used := s.table, s.table.state.used
 	s.stepsSinceLow++
 	if used < s.leastUsed {
 		s.leastUsed, s.stepsSinceLow = used, 0
 	}
-	plentyDead := t.liveBytes() < (used-t.segmentSize()/2)/8*7
+	plentyDead := v.live < (v.used-t.segmentSize()/2)/8*7
 	circling := s.stepsSinceLow >= fewSteps
-	id, ok := s.emptiest(scope, !plentyDead || circling)
-	if ok && s.canWait(id, scope) {
+	id, ok := s.emptiest(scope, v, !plentyDead || circling)
+	if ok && s.canWait(id, v) {
 		return 0, false
 	}
 	if !ok && plentyDead && circling && s.stepsSinceLow < manySteps {
-		return s.emptiest(scope, false)
+		return s.emptiest(scope, v, false)
 	}
 	return id, ok
 }
 
-// canWait reports whether a full cache is better off evicting than compacting a segment yet. It is while under 1/16 of
-// all its space is dead, and under 1/4 of that segment. Were each segment compacted as soon as 1/16 of it was dead,
-// the average one would have half of that, for twice the copying.
-func (s *roomSearch) canWait(id segmentID, scope Owner) bool {
-	t := s.table
-	if g := &t.segments[id]; s.need != Swapping || g.deadBytes() >= g.used()/4 {
-		return false
+// canWait reports whether a cache that is evicting anyway had better let a segment gather more dead space before it is
+// compacted. Under steady overwrites, compacting each one as soon as 1/16 of it is dead would leave 1/32 of the disk dead
+// on average. Letting that come to 1/16 halves the copying. Dead space that appears all at once does not wait.
+func (s *roomSearch) canWait(id segmentID, v *survey) bool {
+	if v.dead > v.deadAtEviction+v.used/64 {
+		v.overflowing = false
 	}
-	var dead, used int64
-	evictable := false
-	for _, g := range t.inUse {
-		if g.within(scope) {
-			dead, used, evictable = dead+g.deadBytes(), used+g.used(), evictable || s.mayEvict(g)
-		}
-	}
-	return evictable && dead < used/16
+	g := &s.table.segments[id]
+	evictable := v.queues[probation].used+v.queues[mainQueue].used > 0
+	return s.need == Swapping && v.overflowing && evictable && g.deadBytes() < g.used()/4 && v.dead < v.used/16
 }
 
 // deadBytes returns what compacting g would gain there.
@@ -54,13 +48,13 @@ func (g *segment) deadBytes() int64 {
 
 // emptiest returns the segment with the most dead space, if it is worth compacting and there is room to.
 // With onBalance, it takes off the dead space that compaction would leave in other segments.
-func (s *roomSearch) emptiest(scope Owner, onBalance bool) (best segmentID, ok bool) {
+func (s *roomSearch) emptiest(scope Owner, v *survey, onBalance bool) (best segmentID, ok bool) {
 	t := s.table
 	most := int64(2*page - 1) // a copy's own padding could eat a smaller gain
-	for id := range t.opened() {
-		g := &t.segments[id]
-		live, dead := g.live.Load(), g.deadBytes()
-		if live == 0 || dead <= most || !g.within(scope) || s.skips(id) {
+	for _, c := range v.emptiest.Candidates {
+		g, listed := t.stillIn(scope, c.Item)
+		id, live, dead := c.Item.id, g.live.Load(), g.deadBytes()
+		if !listed || dead <= most || s.skips(id) {
 			continue
 		}
 		outside := t.overhang(id)
@@ -86,13 +80,13 @@ func (t *segmentTable) overhang(id segmentID) int64 {
 func (r *reclaimer) compact(id segmentID, need Need) error {
 	t, g := r.table, &r.table.segments[id]
 	copied := g.liveBytes() + t.overhang(id)
-	v, ok := r.access.claimOrWait(t, id, claim{tidying: true, promised: copied + copied/8, expected: max(g.used()-copied, 0)})
-	if !ok {
+	claimed := r.access.claimOrWait(t, id, claim{tidying: true, promised: copied + copied/8, expected: max(g.used()-copied, 0)})
+	if !claimed {
 		return nil
 	}
 	t.closeSegment(id)
 	err := r.compactClaimed(id, need)
-	r.access.release(v)
+	r.access.release(t)
 	return err
 }
 
@@ -101,7 +95,7 @@ func (r *reclaimer) compactClaimed(id segmentID, need Need) error {
 	if inUse := g.pin(); !inUse {
 		return nil
 	}
-	defer g.unpin()
+	defer t.unpin(id)
 	reached, err := r.copyPinned(copyJob{records: t.upTo(id, g.written), queue: g.queue, need: need})
 	if err != nil || reached < g.written {
 		return err
@@ -120,6 +114,6 @@ func (r *reclaimer) copyOut(records scanRange, need Need) (reached int64, err er
 	if inUse := g.pin(); !inUse {
 		return 0, nil
 	}
-	defer g.unpin()
+	defer r.table.unpin(records.id)
 	return r.copyPinned(copyJob{records: records, queue: g.queue, need: need})
 }

@@ -97,9 +97,8 @@ func (r *reclaimer) flushCopies(job *copyJob) {
 
 // fitting returns how many of a batch's records there is room for, and their size.
 func (r *reclaimer) fitting(b *batch) (n int, size int64) {
-	store, quota := r.table.room(b.owner)
-	_, promised, _ := r.access.others()
-	room := min(store, quota) - promised
+	store, quota := r.access.unpromisedRoom(r.table, b.owner)
+	room := min(store, quota)
 	for _, record := range b.records {
 		if r.log.roomFor(b.owner, n+1, size+record.footprint) > room {
 			break

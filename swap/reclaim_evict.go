@@ -46,52 +46,44 @@ func (s *roomSearch) mayEvict(g *segment) bool {
 }
 
 // pickToEvict returns the segment to give up next, if there is any that may be.
-func (s *roomSearch) pickToEvict(scope Owner) (segmentID, bool) {
+func (s *roomSearch) pickToEvict(scope Owner, v *survey) (segmentID, bool) {
 	t := s.table
-	var queues [2]struct {
-		oldest segmentID
-		used   int64
-		any    bool
+	small, hasSmall := v.oldest(t, scope, probation)
+	large, hasLarge := v.oldest(t, scope, mainQueue)
+	smallUsed, largeUsed := v.queues[probation].used, v.queues[mainQueue].used
+	if !hasSmall && smallUsed > 0 || !hasLarge && largeUsed > 0 { // a list has run out, but its queue may have more
+		s.makeSurvey(v, scope)
+		small, hasSmall = v.oldest(t, scope, probation)
+		large, hasLarge = v.oldest(t, scope, mainQueue)
 	}
-	for id, g := range t.inUse {
-		if !g.within(scope) || !s.mayEvict(g) {
-			continue
-		}
-		q := &queues[g.queue]
-		if !q.any || g.generation() < t.segments[q.oldest].generation() {
-			q.oldest, q.any = id, true
-		}
-		q.used += g.used()
-	}
-	small, large := queues[probation], queues[mainQueue]
-	if !small.any || !large.any {
-		return max(small.oldest, large.oldest), small.any || large.any
+	if !hasSmall || !hasLarge {
+		return max(small, large), hasSmall || hasLarge
 	}
 	share := float64(minShare+t.state.extraShare) / wholeShare
-	overShare := float64(small.used) > share*float64(small.used+large.used)
-	mainAge := t.state.generation.Load() - t.segments[large.oldest].gen.Load()
+	overShare := float64(smallUsed) > share*float64(smallUsed+largeUsed)
+	mainAge := t.state.generation.Load() - t.segments[large].gen.Load()
 	if overShare && mainAge < maxMainAge*uint64(t.state.segmentsInUse) {
-		return small.oldest, true
+		return small, true
 	}
-	return large.oldest, true
+	return large, true
 }
 
 // evictSegment empties one segment. It returns false if there is none that it may.
-func (s *roomSearch) evictSegment(scope Owner) (progress bool, err error) {
+func (s *roomSearch) evictSegment(scope Owner, v *survey) (progress bool, err error) {
 	t := s.table
-	id, ok := s.pickToEvict(scope)
+	id, ok := s.pickToEvict(scope, v)
 	if !ok {
 		return false, nil
 	}
 	g := &t.segments[id]
-	v, ok := s.access.claimOrWait(t, id, claim{promised: g.liveBytes(), expected: g.used()})
-	if !ok {
+	claimed := s.access.claimOrWait(t, id, claim{promised: g.liveBytes(), expected: g.used()})
+	if !claimed {
 		return true, nil
 	}
 	t.closeSegment(id)
-	t.state.hasEvicted = true
+	t.state.hasEvicted, v.overflowing, v.deadAtEviction = true, true, v.dead
 	err = s.evictClaimed(id)
-	s.access.release(v)
+	s.access.release(t)
 	return true, err
 }
 
@@ -100,7 +92,7 @@ func (s *roomSearch) evictClaimed(id segmentID) (err error) {
 	if inUse := g.pin(); !inUse {
 		return nil
 	}
-	defer g.unpin()
+	defer t.unpin(id)
 	t.noteEviction(id)
 	if s.heat != nil && t.hasQueues(g.owner) {
 		err = s.sift(id)

@@ -23,35 +23,42 @@ func (s *Store) Sweep() (cost time.Duration, ok bool) {
 		return 0, false
 	}
 	bytesRead := &s.env.state.bytesRead
-	live, read := s.table.liveBytes(), bytesRead.Load()
-	ok = s.Expire()
+	read := bytesRead.Load()
+	dropped, ok := s.writers.first().reclaimer.sweep()
 	// The count includes other callers' reads, so it is capped at what a sweep usually takes.
 	scanned := min(bytesRead.Load()-read, s.table.segmentSize())
-	return clock.SweepCost(scanned>>10, (live-s.table.liveBytes())>>10, scanTimePerKiB), ok
+	return clock.SweepCost(scanned>>10, dropped>>10, scanTimePerKiB), ok
 }
 
-// expire scans a segment whose alarm has gone off. The RecordIndex drops each expired record as it is asked about it.
-// From those that stay, expire sets the alarm again, for when 1/8 of the segment will have expired or sooner.
 func (r *reclaimer) expire() bool {
+	_, ok := r.sweep()
+	return ok
+}
+
+// sweep scans a segment whose alarm has gone off. The RecordIndex drops each expired record as it is asked about it.
+// From those that stay, sweep sets the alarm again, for when 1/8 of the segment will have expired or sooner.
+// It returns the bytes that went, and false if no segment is due.
+func (r *reclaimer) sweep() (dropped int64, ok bool) {
 	env, t := r.env, r.table
 	if env.watchdog.Stalled() {
-		return false
+		return 0, false
 	}
 	if t.state.sweeping != 0 && !r.access.alone { // another writer is at it
-		return false
+		return 0, false
 	}
-	i, due := env.now.Next(&t.state.expiry, int(t.opened()), func(i int) *clock.Alarm { return &t.segments[i].expiry })
+	i, due := r.agenda.Next(env.now, &t.state.expiry, int(t.opened()), func(i int) *clock.Alarm { return &t.segments[i].expiry })
 	if !due {
-		return false
+		return 0, false
 	}
 	id, g := segmentID(i), &t.segments[i]
-	v, ok := r.access.claimOrWait(t, id, claim{tidying: true})
-	if !ok {
-		return true
+	claimed := r.access.claimOrWait(t, id, claim{tidying: true})
+	if !claimed {
+		return 0, true
 	}
+	live := g.liveBytes()
 	t.state.sweeping = id + 1
 	g.expiry.Clear()
-	r.forecast.SetLag(clock.SweepLag(time.Duration(t.liveBytes()>>10) * scanTimePerKiB))
+	r.forecast.SetLag(clock.SweepLag(time.Duration(t.roughLiveBytes()>>10) * scanTimePerKiB))
 	r.forecast.Reset(env.now())
 	var result scanResult
 	records := t.upTo(id, g.written)
@@ -66,6 +73,6 @@ func (r *reclaimer) expire() bool {
 		t.setAlarm(g, env.now().Add(time.Minute))
 	}
 	t.state.sweeping = 0
-	r.access.release(v)
-	return true
+	r.access.release(t)
+	return max(live-g.liveBytes(), 0), true
 }

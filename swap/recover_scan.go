@@ -14,12 +14,12 @@ import (
 
 const (
 	// recoveryScanners is how many segments are read at once, so that the disk and the index are both kept busy.
-	recoveryScanners = 4
+	recoveryScanners = 8
 	// offerBatch is how many records go to the Restorer at once: enough to overlap their cache misses in its index.
 	offerBatch = 64
 )
 
-// scanAll is the recovery scan: it reads every segment, and gives the marked records to the Restorer.
+// scanAll is the recovery scan: it reads the summaries, and the records that have none, and gives the marked records to the Restorer.
 // Kept records come first and then the newest, in case the Restorer has no room for all.
 func (r recoverer) scanAll() (Recovery, error) {
 	found := Recovery{Scanned: true}
@@ -41,7 +41,7 @@ func (r recoverer) scanAll() (Recovery, error) {
 func (r recoverer) withScanBuffers(fn func(buffers [][]byte) error) error {
 	env := r.store.env
 	size := int(region.RoundUp(min(max(env.memory/16/recoveryScanners, minScanBuffer), 1<<20), page))
-	mem, err := env.vm.Map(recoveryScanners * size)
+	mem, err := env.vm.Map(min(max(int(env.memory/16)/size, 4), recoveryScanners) * size)
 	if err != nil {
 		return fmt.Errorf("map buffers for a scan: %w", err)
 	}
@@ -105,9 +105,11 @@ func (l scanLoss) recovery() Recovery {
 // recoveryScanner is the scanner for a time when there is no RecordIndex to ask yet. It goes by the live bitmap instead.
 type recoveryScanner struct {
 	recoverer
-	buf    []byte
-	window window
-	marked bitmapSnapshot // of the last segment, less the records that were found
+	buf     []byte
+	window  window
+	pace    readPace
+	summary format.Summary
+	marked  bitmapSnapshot // of the last segment, less the records that were found
 }
 
 func (sc *recoveryScanner) restoreSegment(id segmentID) (scanLoss, error) {
@@ -130,7 +132,7 @@ func (sc *recoveryScanner) restoreSegment(id segmentID) (scanLoss, error) {
 	return loss, err
 }
 
-// scan calls visit for each record of a segment that is marked, intact as far as its head, and not expired.
+// scan calls visit for each record of a segment that is marked and not expired, and is in a summary or intact as far as its head.
 // It passes over what it cannot read, unless that may be kept records.
 func (sc *recoveryScanner) scan(id segmentID, visit func(scannedRecord) error) (loss scanLoss, err error) {
 	s, g := sc.store, &sc.store.table.segments[id]
@@ -138,36 +140,26 @@ func (sc *recoveryScanner) scan(id segmentID, visit func(scannedRecord) error) (
 		return loss, err
 	}
 	sc.window = window{file: s.files.of(g.owner), buf: sc.buf, segment: id}
-	// After an error it reads a page at a time up to this offset, so that a bad sector costs only its page.
-	var pageByPageUntil int64
+	sc.pace.restart()
 	for off := g.firstRecordOffset(); sc.marked.left > 0 && off < g.written; {
-		ahead := max(g.written, off+format.FrameSize)
-		if off < pageByPageUntil {
-			ahead = region.RoundUp(off+format.FrameSize, page)
-		}
 		sc.window.moveTo(id)
-		frame, head, err := sc.window.record(off, off+format.MaxFootprint, ahead, g.generation())
+		frame, head, err := sc.window.record(off, off+format.MaxFootprint, sc.pace.ahead(off, g.written), g.generation())
 		switch {
-		case err == nil && frame.IsSummary():
-			off += frame.Footprint()
 		case err == nil:
-			r, ok := scannedRecord{Ticket: Ticket{makeLoc(s.table.start(id)+position(off), frame.Footprint()), g.generation()}}, false
-			r.hash, r.expiry, ok = sc.restorer.Identify(g.owner, head, int(frame.BodyLen))
-			if ok {
-				if err := sc.visitIfCurrent(g.owner, off, r, visit); err != nil {
-					return loss, err
-				}
+			off, err = sc.visitFrame(id, off, frame, head, visit)
+			if err != nil {
+				return loss, err
 			}
-			off += frame.Footprint()
 		case errors.Is(err, ErrChecksum):
+			sc.pace.metNothing(off)
 			off += 8
-		case errors.Is(err, ErrUnavailable), off < pageByPageUntil && s.table.kept(g):
+		case errors.Is(err, ErrUnavailable), sc.pace.byPage(off) && s.table.kept(g):
 			return loss, err
-		case off < pageByPageUntil:
+		case sc.pace.byPage(off):
 			off = off&^(page-1) + page
 			loss.why = cmp.Or(loss.why, err)
 		default:
-			pageByPageUntil = off + int64(len(sc.buf))
+			sc.pace.failed(off, len(sc.buf))
 		}
 	}
 	loss.records = sc.marked.left
@@ -177,10 +169,43 @@ func (sc *recoveryScanner) scan(id segmentID, visit func(scannedRecord) error) (
 	return loss, nil
 }
 
-func (sc *recoveryScanner) visitIfCurrent(owner Owner, off int64, r scannedRecord, visit func(scannedRecord) error) error {
+// visitFrame visits the record at an offset, or those of the summary there, and returns the offset after them.
+func (sc *recoveryScanner) visitFrame(id segmentID, off int64, frame format.Frame, head []byte, visit func(scannedRecord) error) (next int64, err error) {
+	t := &sc.store.table
+	g := &t.segments[id]
+	in := stretch{id: id, gen: g.generation()}
+	if !frame.IsSummary() {
+		sc.pace.metRecord(frame)
+		if hash, expiry, ok := sc.restorer.Identify(g.owner, head, int(frame.BodyLen)); ok {
+			err = sc.visitIfCurrent(g.owner, scannedRecord{t.ticketAt(in, off, frame.Footprint()), hash, expiry}, visit)
+		}
+		return off + frame.Footprint(), err
+	}
+	sc.pace.metSummary(frame)
+	if wellFormed := sc.summary.Decode(head); !wellFormed {
+		return off + frame.Footprint(), nil
+	}
+	off += sc.summary.Lead
+	for _, e := range sc.summary.Entries {
+		if off >= g.written {
+			break
+		}
+		if err := sc.visitIfCurrent(g.owner, scannedRecord{t.ticketAt(in, off, e.Size.Footprint()), e.Hash, e.Expiry}, visit); err != nil {
+			return off, err
+		}
+		off += e.Size.Footprint()
+	}
+	if sc.summary.Padded {
+		off = region.RoundUp(off, page)
+	}
+	return off, nil
+}
+
+func (sc *recoveryScanner) visitIfCurrent(owner Owner, r scannedRecord, visit func(scannedRecord) error) error {
 	if !sc.store.table.canHold(owner, r.Loc) {
 		return nil
 	}
+	_, off := sc.store.table.locate(r.Loc.position())
 	if marked := sc.marked.tickOff(off, r.Loc.Footprint()); !marked {
 		return nil
 	}

@@ -13,12 +13,15 @@ type readPace struct {
 	byPageUntil int64 // after an error it reads a page at a time up to this offset, so that a bad sector costs only its page
 }
 
+// leastRead is enough for the frame and the head of most records.
+const leastRead = 512
+
 // restart is for the start of a stretch.
 func (p *readPace) restart() { p.smallBytes, p.byPageUntil = 0, 0 }
 
 // ahead returns the offset to read up to, for the frame at off. It goes beyond limit only as far as the frame does.
 func (p *readPace) ahead(off, limit int64) int64 {
-	ahead := off + max(p.summaryLen+p.summaryLen/8, page) + 8*p.smallBytes
+	ahead := off + max(p.summaryLen+p.summaryLen/8, leastRead) + 8*p.smallBytes
 	if p.byPage(off) {
 		ahead = region.RoundUp(off+format.FrameSize, page)
 	}

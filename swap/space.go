@@ -64,7 +64,7 @@ func (d *diskSpace) punchToFit(owner Owner, more int64) error {
 			continue
 		}
 		var from, to int64
-		if !g.free() && g.allocOwner == g.owner && g.allocStart <= g.cut {
+		if !g.reusable() && g.allocOwner == g.owner && g.allocStart <= g.cut {
 			from, to = g.cut, region.RoundUp(g.written, page)
 		}
 		if err := d.punchOutside(id, from, to); err != nil {

@@ -35,6 +35,7 @@ type Store struct {
 	plan     *plan // from Open until Restore
 
 	unreadable map[segmentID]time.Time // when compaction last failed to read each; guarded by the table lock
+	surveys    surveys
 }
 
 // environment is what all the parts of a Store have from outside. It does not change once Open has returned.
@@ -53,6 +54,7 @@ type environment struct {
 
 	version    compat.Version // of the region, and so of the files that are written
 	regionID   uint64
+	smallTable int    // see seam.Set
 	sharedPath string // of the region's file, or "" if it is private
 	memory     int64  // the region's size
 	boot       uint64 // the machine's boot ID

@@ -1,8 +1,10 @@
 package swap
 
 import (
+	"cmp"
 	"iter"
 	"sync/atomic"
+	"time"
 
 	"github.com/swapcache/swapcache/internal/base/crash"
 	"github.com/swapcache/swapcache/internal/clock"
@@ -20,7 +22,7 @@ type segment struct {
 	incoming, outgoing atomic.Uint64
 	expiry             clock.Alarm // when a sweep for expired records will pay
 	written            int64
-	placed             int64 // 0, unless a process of the first release died with a record begun that ends there
+	placed             int64 // 0, except that the first release keeps the end of the last record that it began here
 	cut                int64 // bytes at its start that a small quota has given up
 	// Between these offsets it may have space allocated, in the file of allocOwner. A free segment keeps that for its next use.
 	allocStart, allocEnd int64
@@ -36,9 +38,18 @@ type segment struct {
 	// savedAtClose says that its last records were written as the store closed. That goes hottest first, so later ones must not evict them.
 	savedAtClose bool
 	queue        queue
-	users        uint16 // writers that are working on it with the table unlocked; see table_access.go
-	reclaiming   bool   // it is the victim of one of them
+	users        uint8 // writers that depend on it with the table unlocked; see table_access.go
+	appenders    uint8 // those of them whose records in it the RecordIndex does not hold yet
+	flags        segmentFlags
+	unusedTiers  format.TierSet // those of the live bitmap that none of its records is in, as far as is known
 }
+
+type segmentFlags uint8
+
+const (
+	reclaiming segmentFlags = 1 << iota // it is the victim of one of its users
+	counted                             // it is in the counts of what is used
+)
 
 // hasRecords and liveBytes discount one of the two extra counts in live. If a segment is both open and pinned they overestimate, which is safe.
 
@@ -68,7 +79,7 @@ func (g *segment) pin() bool {
 	}
 }
 
-func (g *segment) unpin() { g.live.Add(-1) }
+func (t *segmentTable) unpin(id segmentID) { t.subtractLive(id, 1) }
 
 // account is the table's row for one owner. It changes under the table lock.
 type account struct {
@@ -95,6 +106,13 @@ type segmentTable struct {
 	segmentBytes int64 // that Options.Size allows
 	maxReclaims  int64 // how many segments the writers may be reclaiming at once. As many are kept free for their copies
 
+	// These are for a large table; see table_free.go. The table lock guards those that are this process's own.
+	smallLen  segmentID
+	freed     *freedRing // nil in a region of version 1
+	knownFree []segmentID
+	recounted time.Time
+	keptLive  int64 // the bytes of live kept records, as of then
+
 	// Lower limits, which this process has learnt from a full file system. Each is 0 while there is none.
 	lowerCapacity atomic.Int64
 	segmentLimit  segmentID // guarded by the table lock
@@ -102,6 +120,7 @@ type segmentTable struct {
 
 func (t *segmentTable) init(env *environment, segments []segment, accounts []account) {
 	t.env, t.state, t.segments, t.accounts = env, env.state, segments, accounts
+	t.smallLen = segmentID(cmp.Or(env.smallTable, smallTable))
 	t.log2 = env.layout.segmentLog2
 	t.geometry = format.NewGeometry(t.log2)
 	t.segmentBytes = env.layout.segmentBytes(env.opts)
@@ -200,7 +219,7 @@ func (t *segmentTable) release(loc Loc) {
 			g.outgoing.CompareAndSwap(uint64(loc), 0)
 		}
 		crash.RecordFreed.Pass()
-		g.live.Add(-n)
+		t.subtractLive(id, n)
 	}
 }
 
@@ -213,9 +232,14 @@ func (t *segmentTable) tail(owner Owner) (segmentID, bool) {
 // openSegment makes a free segment owner's tail. The caller has made room.
 func (t *segmentTable) openSegment(owner Owner, q queue) segmentID {
 	id := t.pickFree(owner)
+	t.uncountIfFree(id)
 	t.state.opened.Store(uint32(max(t.opened(), id+1)))
 	t.state.segmentsInUse++
 	g := &t.segments[id]
+	g.flags, g.unusedTiers = 0, 0
+	if t.freed != nil { // or else a process of the first release could append to it, and would keep neither
+		g.flags, g.unusedTiers = counted, format.AllTiers
+	}
 	g.live.Store(1)
 	g.gen.Store(t.state.generation.Add(1))
 	g.expiry.Clear()
@@ -225,21 +249,6 @@ func (t *segmentTable) openSegment(owner Owner, q queue) segmentID {
 	g.owner, g.queue, g.open = owner, q, true
 	crash.SegmentOpened.Pass()
 	t.accounts[owner].tail = id + 1
-	return id
-}
-
-// pickFree returns the lowest free segment, so that files grow only when they must.
-// If it can, it passes over those that would first need a hole punched in some file.
-func (t *segmentTable) pickFree(owner Owner) (id segmentID) {
-	for i := range t.usableSegments() {
-		g := &t.segments[i]
-		if g.reusable() && (g.allocated() == 0 || g.allocOwner == owner && g.allocStart == 0) {
-			return i
-		}
-	}
-	for !t.segments[id].reusable() {
-		id++
-	}
 	return id
 }
 
@@ -254,7 +263,7 @@ func (t *segmentTable) closeSegment(id segmentID) {
 	}
 	g.open = false
 	t.accounts[g.owner].tail = 0
-	g.live.Add(-1)
+	t.unpin(id)
 }
 
 // closeEmptySegments frees the segments that only their being open keeps in use.

@@ -7,23 +7,27 @@ import (
 
 // Several writers can swap out at once. They share the table of segments under one lock, which each holds while it
 // decides and lets go of for all that takes time for each record: reading, copying, writing, and calling the RecordIndex.
-// Meanwhile it is a user of the segments concerned, which keeps them from being reused or chosen as victims.
+// Meanwhile it is a user of the segments concerned, which keeps them from being reused, and their rows and space from being given up.
 //
 // That covers a disk that is merely full. For anything rarer a writer waits until it is alone: a small quota, a file that
-// has gone, a file system that is short of room, or finding no room at all. It then runs the same code, with nothing
-// to lock and no other writer to allow for. So do all the methods that need the eviction lock.
+// has gone, a file system that is short of room, or finding no room at all. It then runs the same code without
+// unlocking, and with no other writer to allow for. So do all the methods that need the eviction lock.
 
 // sharing is what the writers know of each other. It is in the region, and the table lock guards it.
 type sharing struct {
 	tableLock lock.Mutex
 	progress  lock.Event // a writer has stopped using a segment
 	waiting   int32      // for that
+	claims
+}
 
-	// These are about the segments that are being reclaimed.
-	reclaims int32
-	tidying  int32 // those of them that lose no live record: compactions and sweeps
-	promised int64 // bytes of room, for the copies that they have yet to place
-	expected int64 // bytes that they will free
+// claims adds up the segments that are being reclaimed.
+type claims struct {
+	reclaims         int32
+	tidying          int32 // those of them that lose no live record: compactions and sweeps
+	promised         int64 // bytes of room, for the copies that they have yet to place
+	promisedOfQuotas int64 // the part of that which is for owners that have one
+	expected         int64 // bytes that they will free
 }
 
 // tableAccess is one writer's use of the table.
@@ -36,11 +40,12 @@ type tableAccess struct {
 	peers   *peers.Group
 	held    bool
 	claim   claim
+	using   []segmentID // for the claim: its victim, and those that the victim's records run into
 }
 
-// claim is a writer's part in the counts of sharing.
+// claim is a writer's part in the claims.
 type claim struct {
-	tidying            bool
+	tidying, ofQuota   bool
 	promised, expected int64
 }
 
@@ -74,17 +79,24 @@ func (a *tableAccess) locked(fn func()) {
 	a.unlock()
 }
 
-func (a *tableAccess) use(g *segment) {
+// beginAppend keeps a segment from becoming a victim until endAppend.
+func (a *tableAccess) beginAppend(g *segment) {
 	if !a.alone {
 		g.users++
+		g.appenders++
 	}
 }
 
-func (a *tableAccess) endUse(g *segment) {
-	if a.alone {
-		return
+func (a *tableAccess) endAppend(t *segmentTable, id segmentID) {
+	if !a.alone {
+		t.segments[id].appenders--
+		a.endUse(t, id)
 	}
-	g.users--
+}
+
+func (a *tableAccess) endUse(t *segmentTable, id segmentID) {
+	t.segments[id].users--
+	t.uncountIfFree(id)
 	if a.sharing.waiting > 0 {
 		a.sharing.progress.Signal()
 	}
@@ -99,71 +111,89 @@ func (a *tableAccess) awaitOthers() {
 	s.waiting--
 }
 
-// others returns the counts of sharing, without this writer's part.
-func (a *tableAccess) others() (tidying bool, promised, expected int64) {
+// othersTidying reports whether another writer is making room at no live record's cost.
+func (a *tableAccess) othersTidying() bool { return !a.alone && a.sharing.tidying > 0 }
+
+// othersWillFree returns the bytes that other writers are about to free, for a writer that has no claim.
+func (a *tableAccess) othersWillFree() int64 {
 	if a.alone {
-		return false, 0, 0
+		return 0
 	}
-	s := a.sharing
-	return s.tidying > 0, s.promised - a.claim.promised, s.expected - a.claim.expected
+	return a.sharing.expected
+}
+
+// unpromisedRoom is segmentTable.room, less what other writers have been promised. All quotas count as one in that.
+func (a *tableAccess) unpromisedRoom(t *segmentTable, owner Owner) (store, quota int64) {
+	store, quota = t.room(owner)
+	if a.alone {
+		return store, quota
+	}
+	others := a.sharing.claims
+	others.add(a.claim, -1)
+	return store - others.promised, quota - others.promisedOfQuotas
 }
 
 // notePlaced counts copies against what this writer was promised.
 func (a *tableAccess) notePlaced(size int64) {
 	if !a.alone {
-		size = min(size, a.claim.promised)
-		a.claim.promised -= size
-		a.sharing.promised -= size
+		a.sharing.add(a.claim, -1)
+		a.claim.promised = max(a.claim.promised-size, 0)
+		a.sharing.add(a.claim, 1)
 	}
-}
-
-// victim is a segment that a writer is reclaiming.
-type victim struct {
-	*segment
-	before *segment // where its incoming record starts, if it has one
 }
 
 // claimOrWait makes a segment this writer's victim, until release. If other writers are in the way, it waits for one of
 // them instead and returns false: much may have changed by then, so the caller must choose again.
-func (a *tableAccess) claimOrWait(t *segmentTable, id segmentID, c claim) (victim, bool) {
-	v, s := victim{segment: &t.segments[id]}, a.sharing
+func (a *tableAccess) claimOrWait(t *segmentTable, id segmentID, c claim) bool {
 	if a.alone {
-		return v, true
+		return true
 	}
-	store, quota := t.room(v.owner)
-	if v.users > 0 || s.reclaims > 0 && (int64(s.reclaims) >= t.maxReclaims || s.promised+c.promised > min(store, quota)) {
+	g, s := &t.segments[id], a.sharing
+	store, quota := a.unpromisedRoom(t, g.owner)
+	if g.appenders > 0 || g.flags&reclaiming != 0 || s.reclaims > 0 && (int64(s.reclaims) >= t.maxReclaims || c.promised > min(store, quota)) {
 		a.awaitOthers()
-		return victim{}, false
+		return false
 	}
+	c.ofQuota = t.quota(g.owner) != 0
 	a.claim = c
-	s.count(c, 1)
-	v.reclaiming = true
-	a.use(v.segment)
-	if incoming := Loc(v.incoming.Load()); incoming != 0 {
-		v.before = t.segmentOf(incoming)
-		a.use(v.before)
+	s.add(c, 1)
+	g.flags |= reclaiming
+	// A record that has been moved must stay whole where it was until its copy is marked.
+	a.using = append(a.using[:0], id)
+	for _, loc := range [...]Loc{Loc(g.incoming.Load()), Loc(g.outgoing.Load())} {
+		for other := range t.parts(loc) {
+			if other != id {
+				a.using = append(a.using, other)
+			}
+		}
 	}
-	return v, true
+	for _, id := range a.using {
+		t.segments[id].users++
+	}
+	return true
 }
 
 // release ends a claim. It is not deferred: if the call is abandoned, the repair does this.
-func (a *tableAccess) release(v victim) {
+func (a *tableAccess) release(t *segmentTable) {
 	if a.alone {
 		return
 	}
-	a.sharing.count(a.claim, -1)
-	a.claim, v.reclaiming = claim{}, false
-	a.endUse(v.segment)
-	if v.before != nil {
-		a.endUse(v.before)
+	a.sharing.add(a.claim, -1)
+	a.claim = claim{}
+	t.segments[a.using[0]].flags &^= reclaiming
+	for _, id := range a.using {
+		a.endUse(t, id)
 	}
 }
 
-// count adds a claim to the counts, or with a sign of -1 takes it off.
-func (s *sharing) count(c claim, sign int32) {
+// add adds a claim to the counts, or with a sign of -1 takes it off.
+func (s *claims) add(c claim, sign int32) {
 	s.reclaims += sign
 	if c.tidying {
 		s.tidying += sign
+	}
+	if c.ofQuota {
+		s.promisedOfQuotas += int64(sign) * c.promised
 	}
 	s.promised += int64(sign) * c.promised
 	s.expected += int64(sign) * c.expected
@@ -172,5 +202,5 @@ func (s *sharing) count(c claim, sign int32) {
 // reset forgets every writer, for a repair.
 func (s *sharing) reset() {
 	s.tableLock.Reset()
-	s.waiting, s.reclaims, s.tidying, s.promised, s.expected = 0, 0, 0, 0, 0
+	s.waiting, s.claims = 0, claims{}
 }

@@ -75,30 +75,16 @@ func (t *segmentTable) quotaSpare(quota, largest int64) int64 {
 	return max(3*t.quotaStep(quota), min(largest+2*page, quota/3))
 }
 
-// recount works out what is used. Writes add to those counts, but frees, which hold
-// no eviction lock, do not take from them. So in between they err on the safe side.
-func (t *segmentTable) recount() {
-	t.state.used, t.state.segmentsInUse = 0, 0
-	for i := range t.accounts {
-		t.accounts[i].used = 0
-	}
-	for id := range t.opened() {
-		if g := &t.segments[id]; !g.reusable() {
-			t.state.segmentsInUse++
-			t.addUsed(g.owner, g.used())
-		}
-	}
-}
-
 func (t *segmentTable) addUsed(owner Owner, n int64) {
 	t.state.used += n
 	t.accounts[owner].used += n
 }
 
+func (t *segmentTable) freeSegments() int64 { return int64(t.usableSegments()) - t.state.segmentsInUse }
+
 // room returns how many more bytes the store can take, and how many owner's quota can.
 func (t *segmentTable) room(owner Owner) (store, quota int64) {
-	freeSegments := int64(t.usableSegments()) - t.state.segmentsInUse
-	store = min(t.capacity()-t.state.used, freeSegments<<t.log2)
+	store = min(t.capacity()-t.state.used, t.freeSegments()<<t.log2)
 	if t.quota(owner) == 0 {
 		return store, math.MaxInt64
 	}
@@ -113,6 +99,14 @@ func (t *segmentTable) fits(owner Owner, size int64) bool {
 
 // liveBytes returns the bytes of all live records.
 func (t *segmentTable) liveBytes() int64 { return t.liveBytesIn(func(*segment) bool { return true }) }
+
+// roughLiveBytes is liveBytes, or for a large table what is used.
+func (t *segmentTable) roughLiveBytes() int64 {
+	if t.isSmall() {
+		return t.liveBytes()
+	}
+	return t.state.used
+}
 
 func (t *segmentTable) liveBytesIn(match func(*segment) bool) (size int64) {
 	for _, g := range t.inUse {

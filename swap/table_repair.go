@@ -72,7 +72,7 @@ func (t *segmentTable) rebuild(live iter.Seq2[Owner, Loc]) {
 		// A write that was cut short has left a gap, which a scan steps over like damage. Nothing
 		// may go inside its last record, whose frame may be on disk, or a scan would step over that too.
 		g.written = region.RoundUp(max(g.written, g.placed), page)
-		g.placed, g.users, g.reclaiming = 0, 0, false
+		g.placed, g.users, g.appenders, g.flags = 0, 0, 0, 0
 		g.open = tally.live > 0 && t.accounts[g.owner].tail == id+1 && g.written < t.segmentSize()
 		if g.open {
 			tails[g.owner] = id + 1
@@ -118,7 +118,7 @@ func (t *segmentTable) check(live iter.Seq2[Owner, Loc]) error {
 		if got := (tally{g.live.Load(), Loc(g.incoming.Load()), Loc(g.outgoing.Load())}); got != want {
 			return fmt.Errorf("swap: segment %d should say %+v, but says %+v", i, want, got)
 		}
-		if g.users != 0 || g.reclaiming {
+		if g.users != 0 || g.flags&reclaiming != 0 {
 			return fmt.Errorf("swap: segment %d is still in a writer's hands", i)
 		}
 		if g.open != (t.accounts[g.owner].tail == segmentID(i)+1) {

@@ -4,6 +4,8 @@ import (
 	"math/bits"
 	"sync/atomic"
 	"time"
+
+	"github.com/swapcache/swapcache/internal/base/shortlist"
 )
 
 // Alarm is the time at which something is next due. It lies in a region, and any goroutine may bring it forward. It
@@ -26,33 +28,46 @@ func (a *Alarm) Advance(t Time) {
 // Clear sets the alarm to Never.
 func (a *Alarm) Clear() { a.beforeNever.Store(0) }
 
-// Next returns the index of the earliest of n alarms, and whether that one has gone off. The caller keeps summary no
-// later than any of them, so that Next usually need not look at the others. When it finds that none has gone off, it
-// brings summary up to date. Several goroutines may call it at once.
-func (c Clock) Next(summary *Alarm, n int, alarm func(int) *Alarm) (int, bool) {
+// Agenda finds the alarms that have gone off, among many. It remembers those that one search has found, so
+// that each costs the same however many there are. It is for one goroutine, though several may use the same alarms.
+type Agenda struct{ due shortlist.List[int] }
+
+// Next returns the index of one of n alarms that has gone off, the earliest first. It passes over those that are nil.
+// The caller keeps summary no later than any of them, so that Next usually need not look at the others.
+// When it finds that none has gone off, it brings summary up to date.
+func (a *Agenda) Next(c Clock, summary *Alarm, n int, alarm func(int) *Alarm) (int, bool) {
 	if !c.Passed(summary.Time()) {
 		return 0, false
 	}
-	first, soonest := earliest(n, alarm)
-	if c.Passed(soonest) {
-		return first, true
+	isDue := func(candidate shortlist.Candidate[int]) bool {
+		found := alarm(candidate.Item)
+		return found != nil && c.Passed(found.Time())
 	}
-	summary.beforeNever.Store(int64(Never - soonest))
-	// An alarm that was set during the search has left the summary as it was, so look once more.
-	first, soonest = earliest(n, alarm)
-	summary.Advance(soonest)
-	return first, c.Passed(soonest)
+	if first, ok := a.due.First(isDue); ok {
+		return first.Item, true
+	}
+	soonest := a.search(n, alarm)
+	if !c.Passed(soonest) {
+		summary.beforeNever.Store(int64(Never - soonest))
+		summary.Advance(a.search(n, alarm)) // an alarm that was set during the search has left the summary as it was
+	}
+	first, ok := a.due.First(isDue)
+	return first.Item, ok
 }
 
-// earliest passes over the alarms that are nil.
-func earliest(n int, alarm func(int) *Alarm) (first int, soonest Time) {
-	soonest = Never
+// search lists the earliest alarms, and returns the time of the first.
+func (a *Agenda) search(n int, alarm func(int) *Alarm) Time {
+	a.due.Reset(n/shortlist.Share + 1)
 	for i := range n {
-		if a := alarm(i); a != nil && a.Time() < soonest {
-			first, soonest = i, a.Time()
+		if found := alarm(i); found != nil && found.Time() != Never {
+			a.due.Offer(uint64(max(found.Time(), 0)), i)
 		}
 	}
-	return first, soonest
+	a.due.Sort()
+	if len(a.due.Candidates) == 0 {
+		return Never
+	}
+	return Time(a.due.Candidates[0].Rank)
 }
 
 // Forecast is a histogram of when the entries that survive a sweep will expire. It decides when to sweep them again.

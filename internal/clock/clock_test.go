@@ -15,13 +15,14 @@ func TestLongestTTLIsNotNever(t *testing.T) {
 func TestNextFindsTheEarliestAlarmThatHasGoneOff(t *testing.T) {
 	var summary Alarm
 	var alarms [3]Alarm
+	var agenda Agenda
 	for i, at := range []Time{30, 10, Never} {
 		alarms[i].Advance(at)
 		alarms[i].Advance(Never)
 		summary.Advance(at)
 	}
 	next := func(now Time) (int, bool) {
-		return Clock(func() Time { return now }).Next(&summary, len(alarms), func(i int) *Alarm { return &alarms[i] })
+		return agenda.Next(func() Time { return now }, &summary, len(alarms), func(i int) *Alarm { return &alarms[i] })
 	}
 	_, ok := next(9)
 	assert.False(t, ok)

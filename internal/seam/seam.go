@@ -20,6 +20,8 @@ type Set struct {
 	TrustLostHashBits bool
 	// Evictors is how many callers may make room at once, so that a small store can have several.
 	Evictors int
+	// SmallTable is the most segments for which the disk's whole table is searched each time, so that a small disk can count as large.
+	SmallTable int
 }
 
 // Filled returns s with the real thing in each field left zero.

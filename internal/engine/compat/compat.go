@@ -2,7 +2,7 @@
 //
 // A version-1 directory needs no code of its own. Its records and its live bitmap are as in version 2, and it merely
 // has no summaries. Only its saved index is of no use, because keys are hashed differently now. So Open reads the
-// records once, and from then on the directory is of version 2.
+// records once, and then writes a manifest of version 2, which keeps the first release out.
 //
 // A version-1 shared file is used as it is, since processes of the first release may be attached to it, and since a
 // copy would need its memory twice. Each layer asks [Of] which of its later features the file lacks. So a struct that
@@ -27,6 +27,7 @@ type Features struct {
 	ParallelEviction bool  // there is more than one eviction lock
 	SharedRuns       bool  // a run of superblocks may hold several blocks
 	Summaries        bool  // writes to the disk begin with a list of their records
+	TableUpkeep      bool  // every process keeps the fields that have been added to the table of segments
 	GhostSpacing     int64 // bytes of the region for each pair of ghosts
 }
 
@@ -35,7 +36,7 @@ func Of(v Version) Features {
 	if v == First {
 		return Features{GhostSpacing: 1024}
 	}
-	return Features{KeyedHash: true, LongFingerprints: true, ParallelEviction: true, SharedRuns: true, Summaries: true, GhostSpacing: 512}
+	return Features{KeyedHash: true, LongFingerprints: true, ParallelEviction: true, SharedRuns: true, Summaries: true, TableUpkeep: true, GhostSpacing: 512}
 }
 
 // IndexUsable reports whether a saved index of that version holds the hashes that keys have now.

@@ -48,9 +48,20 @@ func NewGeometry(log2 int) *Geometry {
 	return g
 }
 
+// TierSet has a bit for each tier.
+type TierSet uint8
+
+// AllTiers is the set of them all.
+const AllTiers TierSet = 1<<Tiers - 1
+
+// TierOf returns the tier of the records with that footprint.
+func TierOf(footprint int64) int {
+	return min((bits.Len64(uint64(footprint/MinFootprint))-1)/2, Tiers-1)
+}
+
 // Cell returns the tier of a record, and the cell of that tier which it starts in, from its footprint and its offset in its segment.
 func Cell(offset, footprint int64) (tier int, cell int64) {
-	tier = min((bits.Len64(uint64(footprint/MinFootprint))-1)/2, Tiers-1)
+	tier = TierOf(footprint)
 	return tier, cellsIn(offset, tier)
 }
 

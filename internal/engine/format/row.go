@@ -17,6 +17,7 @@ type Row struct {
 	Generation Generation
 	Written    int64 // bytes, from the segment's start
 	Cut        int64 // bytes at its start that have been given up
+	Synced     int64 // bytes at its start that are known to be on the device. Only a durable store keeps this
 	Expiry     clock.Time
 	Clock      clock.Reading
 	// FirstRecord is the offset of the first record that starts in it, and Padding is the
@@ -24,7 +25,8 @@ type Row struct {
 	FirstRecord, Padding uint32
 	Next                 SegmentID // where its last record goes on, if that runs out of it
 	Owner                Owner
-	MainQueue            bool // it is in the main queue of a cache, and not on probation
+	MainQueue            bool    // it is in the main queue of a cache, and not on probation
+	UnusedTiers          TierSet // those of the live bitmap that none of its records is in
 }
 
 const (
@@ -33,19 +35,21 @@ const (
 	// RowsSize is the size of one copy of a group's rows.
 	RowsSize = GroupLen * RowSize
 
-	flagMainQueue = 1 << 48 // in the word with Next and Owner
+	flagMainQueue    = 1 << 48 // in the word with Next and Owner
+	unusedTiersShift = 49      // likewise
+	syncedShift      = 40      // in pages, in the word with Cut
 )
 
 func rowSum(b []byte, id SegmentID) uint64 { return xxhash.Sum64(b[:RowSize-8]) ^ Mix(uint64(id)) }
 
 // Encode writes a segment's row to the start of b.
 func (r Row) Encode(b []byte, id SegmentID) {
-	var flags uint64
+	flags := uint64(r.UnusedTiers) << unusedTiersShift
 	if r.MainQueue {
-		flags = flagMainQueue
+		flags |= flagMainQueue
 	}
 	for i, word := range [...]uint64{
-		uint64(r.Generation), uint64(r.Written), uint64(r.Cut), uint64(r.Expiry), uint64(r.Clock.Time), uint64(r.Clock.Skew),
+		uint64(r.Generation), uint64(r.Written), uint64(r.Cut) | uint64(r.Synced/Page)<<syncedShift, uint64(r.Expiry), uint64(r.Clock.Time), uint64(r.Clock.Skew),
 		uint64(r.FirstRecord) | uint64(r.Padding)<<32, uint64(r.Next) | uint64(r.Owner)<<32 | flags,
 	} {
 		binary.LittleEndian.PutUint64(b[8*i:], word)
@@ -57,13 +61,14 @@ func (r Row) Encode(b []byte, id SegmentID) {
 func (g *Geometry) DecodeRow(b []byte, id SegmentID) (Row, bool) {
 	word := func(i int) uint64 { return binary.LittleEndian.Uint64(b[8*i:]) }
 	r := Row{
-		Generation: Generation(word(0)), Written: int64(word(1)), Cut: int64(word(2)), Expiry: clock.Time(word(3)),
+		Generation: Generation(word(0)), Written: int64(word(1)), Cut: int64(word(2) % (1 << syncedShift)),
+		Synced: int64(word(2)>>syncedShift) * Page, Expiry: clock.Time(word(3)),
 		Clock:       clock.Reading{Time: clock.Time(word(4)), Skew: clock.Time(word(5))},
 		FirstRecord: uint32(word(6)), Padding: uint32(word(6) >> 32), Next: SegmentID(word(7)), Owner: Owner(word(7) >> 32),
-		MainQueue: word(7)&flagMainQueue != 0,
+		MainQueue: word(7)&flagMainQueue != 0, UnusedTiers: TierSet(word(7)>>unusedTiersShift) & AllTiers,
 	}
 	size := int64(1) << g.log2
-	inRange := 0 <= r.Cut && r.Cut <= r.Written && r.Written <= size && r.Cut%Page == 0 && int64(r.FirstRecord)*8 <= size
+	inRange := 0 <= r.Cut && r.Cut <= r.Written && r.Written <= size && r.Synced <= size && r.Cut%Page == 0 && int64(r.FirstRecord)*8 <= size
 	return r, word(8) == rowSum(b, id) && r.Generation != 0 && r.Owner < MaxOwners && r.Expiry >= 0 && inRange
 }
 
