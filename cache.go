@@ -31,7 +31,7 @@ func openWith(opts Options, open func(kv.Options) (*Cache, error)) (*Cache, erro
 	c, err := open(kv.Options{
 		MaxMemory: opts.MaxMemory, WriteBudget: opts.WriteBudget,
 		Memory: opts.Memory, Dir: opts.Dir, Disk: opts.Disk, Shared: opts.Shared, BufferedIO: opts.BufferedIO,
-		Scratch: opts.Scratch, DiskTimeout: opts.DiskTimeout, Logger: opts.Logger,
+		Scratch: opts.Scratch, Durable: opts.Durable, DiskTimeout: opts.DiskTimeout, Logger: opts.Logger,
 		Mode: opts.Mode, Lock: opts.Lock, Pages: opts.Pages,
 	})
 	if err == nil {
@@ -153,7 +153,7 @@ func (c *Cache) Resize(memory int64) error { return c.store.Resize(memory) }
 // Stats returns the present figures, or after Close the last ones.
 func (c *Cache) Stats() Stats { return c.store.Stats() }
 
-// Flush makes every write that has returned survive a kill of the process, though not a power cut.
+// Flush makes every write that has returned survive a kill of the process, and with Options.Durable a power cut too.
 // It evicts nothing: if the disk lacks room it saves what fits, and returns ErrFull.
 func (c *Cache) Flush() error { return c.store.Flush() }
 

@@ -8,7 +8,22 @@ import (
 
 // Rebuild is the sweep of a repair by mark and sweep. Once the blocks that stay are marked, it rebuilds every free
 // stack, files the superblocks that are in use, and gives the rest back to the Storage. Nothing may be using them.
-func (s *Set) Rebuild() {
+func (s *Set) Rebuild() { s.rebuild(s.stacks.Restack) }
+
+// Relink is Rebuild that leaves the free stacks as they are, but for those that are sealed.
+func (s *Set) Relink() {
+	s.rebuild(func(sb virtmem.Superblock) bool {
+		stack := s.stacks.Stack(sb)
+		if stack.SealIfEmpty() {
+			s.stacks.Retire(sb)
+			return false
+		}
+		return !stack.Sealed() || s.stacks.Restack(sb)
+	})
+}
+
+// rebuild calls restack on each superblock, which reports whether it is in use.
+func (s *Set) rebuild(restack func(virtmem.Superblock) bool) {
 	for i := range s.managers {
 		d := s.managers[i].deque
 		d.mu.Reset()
@@ -19,7 +34,7 @@ func (s *Set) Rebuild() {
 	s.storage.Rebuild(func(yield func(virtmem.Run) bool) {
 		for sb := range virtmem.Superblock(s.storage.Len()) {
 			s.nodes[sb].label.Store(0)
-			if !s.stacks.Restack(sb) {
+			if used := restack(sb); !used {
 				continue
 			}
 			s.managers[s.stacks.Stack(sb).Label()-1].link(sb)

@@ -19,11 +19,49 @@ func (t *Table) statesOf(s *Stack) []state {
 // Forget unmarks every block.
 func (t *Table) Forget() {
 	for sb := range t.stacks {
-		states := t.statesOf(&t.stacks[sb])
-		for i := range states {
-			states[i] &= (onePin - 1) &^ (taken | state(Active))
+		t.ForgetIn(virtmem.Superblock(sb))
+	}
+}
+
+// ForgetIn is Forget for one superblock.
+func (t *Table) ForgetIn(sb virtmem.Superblock) {
+	states := t.statesOf(t.Stack(sb))
+	for i := range states {
+		states[i] &= (onePin - 1) &^ (taken | state(Active))
+	}
+}
+
+// ForgetPins takes the place of Forget and Keep for a superblock whose active blocks all stay.
+func (t *Table) ForgetPins(sb virtmem.Superblock) {
+	states := t.statesOf(t.Stack(sb))
+	for i, st := range states {
+		if st.tags().Is(Active) {
+			states[i] = st & (onePin - 1)
+		} else {
+			states[i] = 0
 		}
 	}
+}
+
+// Settled reports whether each of a superblock's blocks is either on the free stack, or active and not pinned.
+// The superblock may be in use. If it changes meanwhile the answer is no.
+func (t *Table) Settled(sb virtmem.Superblock) bool {
+	s := t.Stack(sb)
+	before, blocks, at := s.load(), s.Blocks(), virtmem.Offset(s.states.Load())
+	if blocks == 0 {
+		return true
+	}
+	if !t.mem.Holds(at, blocks*stateSize) {
+		return false
+	}
+	active, words := 0, region.Slice[uint32](t.mem, at, blocks)
+	for i := range words {
+		if st := state(region.Peek(&words[i])); st.tags().Is(Active) && st.pins() == 0 {
+			active++
+		}
+	}
+	region.LoadBarrier()
+	return active == blocks-int(before.free()) && s.load() == before
 }
 
 // ForgetInactive takes the place of Forget and Keep when nothing else lists the blocks. It leaves the active ones

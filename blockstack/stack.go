@@ -137,6 +137,9 @@ func (s *Stack) SealIfEmpty() bool {
 	return !old.sealed() && int(old.free()) == s.Blocks() && s.swap(old, old&^open)
 }
 
+// Sealed reports whether s is sealed, as it is too while it is not in use.
+func (s *Stack) Sealed() bool { return s.load().sealed() }
+
 // Unseal lets Pop go on.
 func (s *Stack) Unseal() { s.top.Or(uint64(open)) }
 

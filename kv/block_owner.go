@@ -91,9 +91,9 @@ func (o blockOwner) Swapped(ref blockstack.Ref, loc swap.Loc, err error) {
 	defer c.Unlock()
 	switch {
 	case ok && err == nil:
-		o.disk.Mark(loc)
 		c.Set(index.OnDisk(loc))
 		o.heap.Free(ref)
+		o.disk.Mark(loc) // last, so that no death leaves a record marked that no slot leads to
 	case ok && k.opts.Kept: // the write failed, and a kept entry stays in RAM
 	case ok && errors.Is(err, swap.ErrNoRoom):
 		k.dropEntry(&c, statDiskFull)
@@ -129,6 +129,9 @@ func (o blockOwner) lockBlock(c *index.Cursor, ref blockstack.Ref) (*Kind, index
 		if !place.OnDisk() && place.Ref().Offset() == ref.Offset() {
 			return k, hash, true
 		}
+	}
+	if o.leaks != nil { // a block with no slot has just been freed, unless a dead process has left it active
+		o.heap.Free(ref)
 	}
 	return k, hash, false
 }

@@ -10,7 +10,7 @@ import (
 )
 
 // Check verifies that the index, the allocator and the disk's tables agree with each other, down to
-// each block. It reads no file. In a shared store it holds up all calls but hits in RAM until it is done.
+// each block. It first collects whatever a dead process has leaked. It reads no record. In a shared store it holds up all calls but hits in RAM until it is done.
 // In a private one, no other call may be in flight and no reference held.
 func (s *Store) Check() (err error) {
 	pass, ok := s.gate.Enter()
@@ -26,6 +26,9 @@ func (s *Store) Check() (err error) {
 		}
 	}()
 	errPause := s.peers.Pause(func() {
+		if err = s.collectAll(); err != nil {
+			return
+		}
 		err = s.heap.Check(func(active int) error {
 			return errors.Join(s.pool.Check(), s.checkBlocks(active), s.checkEntries(), s.checkRecords(), s.checkReservations())
 		})

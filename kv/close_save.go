@@ -28,7 +28,7 @@ func (s *Store) depart(ctx context.Context) (err error) {
 	}
 	errPause := s.peers.Pause(func() {
 		if s.peers.Deserted() {
-			err = s.saveAndSeal(ctx, swap.Flushing)
+			err = errors.Join(s.collectAll(), s.saveAndSeal(ctx, swap.Flushing))
 		}
 	})
 	return errors.Join(err, errPause)
@@ -47,6 +47,10 @@ func (s *Store) saveAndSeal(ctx context.Context, need swap.Need) error {
 	errVerify := s.heap.Exclusive(s.disk.Verify)
 	if lacksRoom(errVerify) {
 		errVerify = nil // Seal will say so if it matters
+	}
+	if s.opts.Durable {
+		s.distrustDiskCopies(kinds)
+		errVerify = errors.Join(errVerify, s.atOnce().takeCensus(true))
 	}
 	if writes := s.total(statSets) + s.total(statPromotions) + s.disk.Stats().BytesWritten; writes != s.hdr.savedAt {
 		errSave = s.saveAll(saving, kinds, need)

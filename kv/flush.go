@@ -16,13 +16,13 @@ import (
 	"github.com/swapcache/swapcache/swap"
 )
 
-// Flush makes every write that has returned survive a kill of the process, though not a power cut. The entries
-// stay in RAM too. It evicts nothing: if the disk lacks room it saves what fits, and returns ErrFull.
-// It leaves out the kinds that are InRAM. In a shared store there is nothing to do.
+// Flush makes every write that has returned survive a kill of the process, and with Options.Durable a power cut too.
+// The entries stay in RAM as well. It evicts nothing: if the disk lacks room it saves what fits, and returns ErrFull.
+// It leaves out the kinds that are InRAM. In a shared store that is not durable there is nothing to do.
 func (s *Store) Flush() error {
 	return s.callWithRetry(func() error {
 		switch {
-		case s.peers != nil:
+		case s.peers != nil && !s.opts.Durable:
 			return nil
 		case s.disk == nil || s.opts.Scratch:
 			return fmt.Errorf("swapcache: flush: %w: that takes Options.Dir, without Scratch", errors.ErrUnsupported)
@@ -33,8 +33,12 @@ func (s *Store) Flush() error {
 		sv := saver{Store: s, ctx: context.Background(), need: swap.Flushing}
 		err := s.heap.Exclusive(s.disk.Verify)
 		if err == nil {
+			s.distrustDiskCopies(kinds)
 			sv.save(kinds, anyRank)
 			err = sv.err
+		}
+		if s.opts.Durable && (err == nil || lacksRoom(err)) {
+			err = cmp.Or(s.syncForFlush(), err)
 		}
 		switch {
 		case lacksRoom(err):
@@ -185,21 +189,22 @@ func (sv *saver) pinBatch(k *Kind, hashes []index.Hash, r rank) []index.Hash {
 }
 
 // writeBatch writes the pinned entries, marks their blocks clean, and unpins them.
-func (sv *saver) writeBatch(k *Kind) error {
+func (sv *saver) writeBatch(k *Kind) (err error) {
 	if len(sv.records) == 0 {
 		return nil
 	}
 	began := time.Now()
-	err := sv.disk.Write(k.owner, sv.records, sv.need)
-	sv.slowest = max(sv.slowest, time.Since(began))
-	crash.Saving.Pass()
-	for i, ref := range sv.pinned {
-		if err == nil {
-			sv.hdr.stats[0][statBytesSaved].Add(int64(len(sv.records[i].Data)))
-			sv.markClean(ref, sv.records[i].Loc)
+	sv.disk.WriteThen(k.owner, sv.records, sv.need, func(result error) {
+		sv.slowest, err = max(sv.slowest, time.Since(began)), result
+		crash.Saving.Pass()
+		for i, ref := range sv.pinned {
+			if err == nil {
+				sv.hdr.stats[0][statBytesSaved].Add(int64(len(sv.records[i].Data)))
+				sv.markClean(ref, sv.records[i].Loc)
+			}
+			sv.heap.Unpin(ref)
 		}
-		sv.heap.Unpin(ref)
-	}
+	})
 	return err
 }
 

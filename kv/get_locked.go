@@ -176,8 +176,9 @@ func (q *search) swapIn(ticket swap.Ticket, ref blockstack.Ref) {
 		s.heap.NoteExpiry(ref, e.expiry())
 		crash.Promoting.Pass()
 		q.cursor.Set(s.placeOf(ref))
-		if ref.Is(blockstack.Dirty) {
-			s.dropRecord(&q.cursor, ticket.Loc)
+		if ref.Is(blockstack.Dirty) { // which it never is in a durable store, where the order would matter
+			s.invalidate(&q.cursor, ticket.Loc)
+			s.disk.FreeUnmarked(ticket.Loc)
 		}
 		q.kind.count(statPromotions)
 	}

@@ -8,10 +8,10 @@ import (
 	"github.com/swapcache/swapcache/swap"
 )
 
-// This file is for a private store, the only sort that keeps a live bitmap while it runs. Its calls are never abandoned,
-// so a suspension needs no defer to end it.
+// This file is for the stores that keep a live bitmap while they run: private ones, and durable ones.
+// If a call is abandoned the repair ends its suspension, so that needs no defer.
 //
-// After a kill, every record whose bit is set in the live bitmap comes back. So a write must not take effect while an
+// After a kill, or a durable store's power cut, every record whose bit is set in the live bitmap comes back. So a write must not take effect while an
 // older record of its key has its bit set. Clearing a bit takes a system call, which no one waits for with a stripe
 // locked, unless the queue of changes is full:
 //
@@ -22,7 +22,7 @@ import (
 // suspension is the record that a write has suspended, if any. A suspended record's bit in the live bitmap is being
 // cleared, though its slot still leads to it.
 type suspension struct {
-	bitmap *livemap.Writer
+	bitmap livemap.Map
 	bit    livemap.Bits
 	ticket swap.Ticket
 }
@@ -89,10 +89,4 @@ func (s *Store) invalidate(c *index.Cursor, loc swap.Loc) {
 	if bitmap := s.disk.LiveMap(); bitmap.Active() {
 		bitmap.Invalidate(s.disk.LiveBit(loc), livemap.Fingerprint(c.Fingerprint()))
 	}
-}
-
-// dropRecord gives up a record of the key that c is on, without writing that key.
-func (s *Store) dropRecord(c *index.Cursor, loc swap.Loc) {
-	s.invalidate(c, loc)
-	s.disk.FreeUnmarked(loc)
 }

@@ -12,10 +12,12 @@ const (
 	maxSweepTime = maintenanceInterval
 )
 
-// maintainer is the goroutine that does the work that no call would: sweeping expired entries, shrinking the index, and
-// giving back memory and disk space.
+// maintainer is the goroutine that does the work that no call would: sweeping expired entries, shrinking the index,
+// giving back memory and disk space, collecting what dead processes have leaked, and syncing a durable store.
 type maintainer struct {
 	quit, done chan struct{}
+	woken      chan struct{} // there is something to collect
+	nextCensus time.Time
 	// working is held for each round, and by Check, which needs the store to stand still. It comes before all other locks.
 	working sync.Mutex
 }
@@ -34,6 +36,9 @@ func (s *Store) startMaintenance() {
 			select {
 			case <-m.quit:
 				return
+			case <-m.woken:
+				s.collectNow()
+				continue
 			case <-timer.C:
 			}
 			now := source.Monotonic()
@@ -46,6 +51,27 @@ func (s *Store) startMaintenance() {
 			timer.Reset(maintenanceInterval)
 		}
 	}()
+}
+
+// wake has the goroutine collect what a repair has left, without waiting for its next round.
+func (m *maintainer) wake() {
+	select {
+	case m.woken <- struct{}{}:
+	default:
+	}
+}
+
+func (s *Store) collectNow() {
+	s.maintainer.working.Lock()
+	defer s.maintainer.working.Unlock()
+	s.collect()
+}
+
+// releaseDead drops the references of the processes that have died idle.
+func (s *Store) releaseDead() {
+	if s.peers.HasDeadHolders() {
+		s.inBackground(func() { s.peers.ReleaseDead() })
+	}
 }
 
 // stop waits for the goroutine. The gate must be shut, which is what cuts a round short.
@@ -64,6 +90,8 @@ func (s *Store) maintain() (unfinished bool) {
 	if s.gate.Closed() {
 		return false
 	}
+	s.releaseDead()
+	s.collect()
 	unfinished = s.sweepExpired()
 	if s.pool.Sparse() {
 		s.inBackground(func() { s.pool.TrimInSteps(s.gate.Closed) })
@@ -74,6 +102,7 @@ func (s *Store) maintain() (unfinished bool) {
 	if s.disk != nil && s.disk.NeedsMaintenance() {
 		s.inBackground(s.maintainDisk)
 	}
+	s.syncInBackground()
 	return unfinished
 }
 
@@ -104,6 +133,12 @@ func (s *Store) sweepExpired() (unfinished bool) {
 		}
 	}
 	return true
+}
+
+func (s *Store) syncInBackground() {
+	if s.opts.Durable && !s.disk.Stalled() {
+		s.inBackground(func() { _ = s.sync(false) }) // it has been logged, and the next Flush will know
+	}
 }
 
 func (s *Store) maintainDisk() {

@@ -34,6 +34,7 @@ func Open(opts Options) (*Store, error) {
 		logger: cmp.Or(opts.Logger, slog.Default()), faults: faultlog.New(opts.Logger),
 		onGoHeap: opts.Seams.Memory == vm.Heap{},
 	}
+	s.maintainer.woken = make(chan struct{}, 1)
 	s.maxValue.Store(int64(maxValueOf(opts.Memory)))
 	if err := s.build(); err != nil {
 		return nil, errors.Join(err, s.closeFiles(storage.Close))
@@ -42,6 +43,7 @@ func Open(opts Options) (*Store, error) {
 		s.heap.Close()
 		return nil, errors.Join(err, s.closeFiles(storage.Close))
 	}
+	s.releaseDead()
 	s.watchSharedFile()
 	s.startMaintenance()
 	return s, nil
@@ -78,20 +80,21 @@ func (s *Store) build() error {
 		var err error
 		s.disk, err = swap.Open(s.storage, swap.Options{
 			Dir: o.Dir, Size: o.Disk, Buffered: o.BufferedIO, Owners: owners, Writers: evictors, Mode: o.Mode,
-			Persist: !o.Scratch, Discard: o.Scratch, WriteBudget: o.WriteBudget, Timeout: o.DiskTimeout, Faults: s.faults,
+			Persist: !o.Scratch, Durable: o.Durable, Discard: o.Scratch, WriteBudget: o.WriteBudget, Timeout: o.DiskTimeout, Faults: s.faults,
 		}, recordIndex{s})
 		if err != nil {
 			return fmt.Errorf("swapcache: Options.Dir: %w", err)
 		}
 		owners, secret = s.disk.Owners(), s.disk.ID() // the files hold hashes, so the secret must outlast a restart
 	}
-	var errs [5]error
+	var errs [6]error
 	var hdr []header
 	hdr, errs[0] = virtmem.Reserve[header](s.storage, 1)
 	s.rows, errs[1] = virtmem.Reserve[kindRow](s.storage, owners)
 	s.ghosts, errs[2] = newGhosts(s.storage, s.opts.Disk, s.features.GhostSpacing)
 	s.pool, errs[3] = index.NewPool(s.storage, owners)
 	s.watches, errs[4] = newWatches(s.storage)
+	errs[5] = s.reserveLeaks()
 	err := errors.Join(errs[:]...)
 	if err != nil {
 		return err

@@ -16,10 +16,14 @@ import (
 	"github.com/swapcache/swapcache/virtmem"
 )
 
-const labelMark = "kv"
+// A shared file's label starts with one of these.
+const (
+	labelMark   = "kv"
+	durableMark = "kd"
+)
 
 // settings is what the process that makes a shared store decides for all the others. The shared file's label is
-// labelMark, then this struct in little-endian order, then Dir.
+// its mark, then this struct in little-endian order, then Dir.
 type settings struct {
 	Memory, Disk, WriteBudget int64
 	Mode                      fs.FileMode
@@ -28,6 +32,9 @@ type settings struct {
 
 func decodeSettings(label []byte) (made settings, dir string, err error) {
 	label, ok := bytes.CutPrefix(label, []byte(labelMark))
+	if !ok {
+		label, ok = bytes.CutPrefix(label, []byte(durableMark))
+	}
 	n, err := binary.Decode(label, binary.LittleEndian, &made)
 	if !ok || err != nil {
 		return made, "", errors.New("it is not a key-value store")
@@ -45,8 +52,11 @@ func openShared(opts *Options, base virtmem.Options) (*virtmem.Storage, error) {
 	if err != nil {
 		return nil, fmt.Errorf("swapcache: Options.Shared: %w", err)
 	}
-	mode := cmp.Or(opts.Mode, 0o600)
-	label, err := binary.Append([]byte(labelMark), binary.LittleEndian, settings{opts.Memory, opts.Disk, opts.WriteBudget, mode, opts.BufferedIO, opts.Scratch})
+	mode, mark := cmp.Or(opts.Mode, 0o600), labelMark
+	if opts.Durable {
+		mark = durableMark
+	}
+	label, err := binary.Append([]byte(mark), binary.LittleEndian, settings{opts.Memory, opts.Disk, opts.WriteBudget, mode, opts.BufferedIO, opts.Scratch})
 	if err != nil {
 		return nil, err
 	}
@@ -70,17 +80,20 @@ func openShared(opts *Options, base virtmem.Options) (*virtmem.Storage, error) {
 // adopt takes a store's settings, unless they conflict with those that were given.
 func (o *Options) adopt(label []byte) error {
 	made, dir, err := decodeSettings(label)
+	durable := bytes.HasPrefix(label, []byte(durableMark))
 	switch {
 	case err != nil:
 		return fmt.Errorf("swapcache: Options.Shared: %s: %w", o.Shared, err)
 	case o.Disk != 0 && o.Disk != made.Disk:
 		return badOption("Disk", "is %s, but %s was made with %s; leave it zero, or remove the store",
 			bytesize.Format(o.Disk), o.Shared, bytesize.Format(made.Disk))
+	case o.Durable && !durable:
+		return badOption("Durable", "is set, but %s was made without it; close the store and delete that file, and Dir will keep its entries", o.Shared)
 	case o.Dir != "" && !sameDir(o.Dir, dir):
 		return badOption("Dir", "is %q, but %s was made with %q; leave it empty, or remove the store", o.Dir, o.Shared, dir)
 	}
 	o.Memory, o.Disk, o.Mode, o.BufferedIO, o.Scratch, o.Dir = made.Memory, made.Disk, made.Mode, made.BufferedIO, made.Scratch, dir
-	o.WriteBudget = made.WriteBudget
+	o.WriteBudget, o.Durable = made.WriteBudget, durable
 	return nil
 }
 

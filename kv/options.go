@@ -35,7 +35,7 @@ var (
 )
 
 // Options configures a Store. Only Memory is required, or only Shared to join a store that exists.
-// Its maker then decides Memory, Dir, Disk, BufferedIO, Scratch, WriteBudget and Mode: if the first three are given they must agree.
+// Its maker then decides Memory, Dir, Disk, BufferedIO, Scratch, Durable, WriteBudget and Mode: if the first three or Durable are given they must agree.
 type Options struct {
 	Memory      int64            // all the RAM that it uses, in bytes: 4 MiB or more
 	Dir         string           // swap directory, created if missing; "" means RAM only
@@ -46,6 +46,7 @@ type Options struct {
 	Mode        fs.FileMode      // permissions of the files, whatever the umask; 0 means 0600
 	BufferedIO  bool             // go through the page cache; the default is direct I/O where it works
 	Scratch     bool             // start empty whatever Dir holds, and save nothing
+	Durable     bool             // what is on disk survives a power cut
 	DiskTimeout time.Duration    // after which a writer stops waiting for the disk; 0 means 10 s
 	Logger      *slog.Logger     // for faults and recovery; nil means slog.Default
 	Lock        virtmem.LockMode // whether to keep the pages out of the system's swap
@@ -61,6 +62,8 @@ func (o Options) checkSizes() error {
 		return badOption("Memory", "is %s; it must be %s or more", bytesize.Format(o.Memory), bytesize.Format(minMemory))
 	case o.Dir == "" && o.Disk != 0:
 		return badOption("Dir", "is empty, but Disk is %s; name a directory, or leave Disk zero for RAM only", bytesize.Format(o.Disk))
+	case o.Dir == "" && o.Durable:
+		return badOption("Dir", "is empty, but Durable is set; name a directory")
 	case o.Dir != "" && (o.Disk < swap.MinSize || o.Disk > swap.MaxSize):
 		return badOption("Disk", "is %s; with a Dir it must be from %s to %s",
 			bytesize.Format(o.Disk), bytesize.Format(swap.MinSize), bytesize.Format(int64(swap.MaxSize)))
@@ -74,6 +77,8 @@ func (o Options) checkModes() error {
 		return badOption("Lock", "is %d; it must be LockBestEffort, LockOff or LockStrict", o.Lock)
 	case o.MaxMemory != 0 && (o.MaxMemory < o.Memory || o.MaxMemory > virtmem.MaxGrowth*o.Memory || o.Shared != ""):
 		return badOption("MaxMemory", "is %s; it must be zero, or from 1 to %d times Memory, and does not go with Shared", bytesize.Format(o.MaxMemory), virtmem.MaxGrowth)
+	case o.Durable && o.Scratch:
+		return badOption("Durable", "is set, but so is Scratch, which saves nothing; choose one")
 	case o.WriteBudget < 0:
 		return badOption("WriteBudget", "is %d; it must be positive, or zero for no limit", o.WriteBudget)
 	case !slices.Contains([]virtmem.Pages{"", virtmem.NormalPages, virtmem.TransparentPages, virtmem.HugeTLBPages}, o.Pages):

@@ -82,19 +82,28 @@ func (x recordIndex) Move(owner swap.Owner, hash uint64, from, to swap.Loc) {
 
 // Shed gives up the disk copies of a kind's clean blocks, which become dirty. No entry is lost.
 func (x recordIndex) Shed(owner swap.Owner) {
-	for c := range x.kindOf(owner).index.All {
-		if loc, ok := x.recordOf(c.Place()); ok && !c.Place().OnDisk() {
-			x.blocks.MarkDirty(c.Place().Ref())
-			x.dropRecord(c, loc)
-		}
+	k := x.kindOf(owner)
+	for c := range k.index.All {
+		k.shed(c)
 	}
 }
 
-// Cool reports whether a swapped entry has heat, and lowers it. An entry that is in RAM has no need of its record.
+// shed gives up the disk copy of the entry that c is on, if it is in RAM and has one.
+func (k *Kind) shed(c *index.Cursor) {
+	if loc, ok := k.store.recordOf(c.Place()); ok && !c.Place().OnDisk() {
+		k.detachRecord(c, loc, statDiskFull)
+	}
+}
+
+// Cool reports whether a swapped entry has heat, and lowers it. An entry that is in RAM has no need of its record,
+// unless that is to bring it back after a power cut.
 func (x recordIndex) Cool(owner swap.Owner, hash uint64, loc swap.Loc) bool {
 	var c index.Cursor
 	held := x.kindOf(owner).lockRecord(&c, index.Hash(hash), loc)
 	defer c.Unlock()
+	if held && !c.Place().OnDisk() && x.opts.Durable {
+		return true
+	}
 	hot := held && c.Place().OnDisk() && c.Place().Heat() > 0
 	if hot {
 		c.SetHeat(c.Place().Heat() - 1)
@@ -113,8 +122,7 @@ func (x recordIndex) Evict(owner swap.Owner, hash uint64, loc swap.Loc) {
 	var c index.Cursor
 	held := x.kindOf(owner).lockRecord(&c, index.Hash(hash), loc)
 	if held {
-		x.kindOf(owner).detachRecord(&c, statDiskFull)
-		x.dropRecord(&c, loc)
+		x.kindOf(owner).detachRecord(&c, loc, statDiskFull)
 	}
 	c.Unlock()
 }
@@ -123,9 +131,8 @@ func (x recordIndex) Evict(owner swap.Owner, hash uint64, loc swap.Loc) {
 func (x recordIndex) Lose(owner swap.Owner, match func(swap.Loc) bool) {
 	for c := range x.kindOf(owner).index.All {
 		if loc, ok := x.recordOf(c.Place()); ok && match(loc) {
-			x.kindOf(owner).detachRecord(c, statLostToFault)
 			x.disk.Failed(swap.ErrChecksum)
-			x.dropRecord(c, loc)
+			x.kindOf(owner).detachRecord(c, loc, statLostToFault)
 		}
 	}
 }
@@ -142,12 +149,15 @@ func (k *Kind) lockRecord(c *index.Cursor, hash index.Hash, loc swap.Loc) bool {
 	return false
 }
 
-// detachRecord makes the entry that c is on do without its record, which the caller then drops. An entry that is in RAM
+// detachRecord makes the entry that c is on do without its record, and frees that. An entry that is in RAM
 // too lives on as a dirty block. Any other leaves the index, and is counted under why.
-func (k *Kind) detachRecord(c *index.Cursor, why statID) {
-	if place := c.Place(); !place.OnDisk() {
-		k.store.blocks.MarkDirty(place.Ref())
-		return
+func (k *Kind) detachRecord(c *index.Cursor, loc swap.Loc, why statID) {
+	s := k.store
+	s.invalidate(c, loc)
+	if place := c.Place(); place.OnDisk() {
+		k.removeSlot(c, why)
+	} else {
+		s.blocks.MarkDirty(place.Ref())
 	}
-	k.removeSlot(c, why)
+	s.disk.FreeUnmarked(loc)
 }

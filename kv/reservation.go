@@ -45,6 +45,13 @@ func (k *Kind) reservationOf(place index.Place) reservation {
 
 // addReservation adds r, which may be negative, to the kind's and the store's totals.
 func (k *Kind) addReservation(r reservation) {
+	if leaks, size := k.store.leaks, max(r.disk, -r.disk, r.ram, -r.ram); leaks != nil && size > leaks.largestReservation.Load() {
+		leaks.largestReservation.Store(size)
+	}
+	k.addToTotals(r)
+}
+
+func (k *Kind) addToTotals(r reservation) {
 	if r.disk != 0 {
 		k.row.onDisk.Add(r.disk)
 		k.store.hdr.kept.disk.Add(r.disk)

@@ -260,6 +260,9 @@ func (s *Store) dropKind(name string) error {
 		if err != nil {
 			return err
 		}
+		if s.leaks != nil { // a block that a dead process has left active must not outlast its kind
+			s.atOnce().freeOrphans()
+		}
 		k.index.List(false)
 		begun = true
 		k.clear()

@@ -13,7 +13,7 @@ type StartStats struct {
 	After   Ending        // how the last store there ended
 	Entries int64         // that came back
 	Dropped int64         // that were known to be there, but were damaged or did not fit
-	Scanned bool          // the records were read, for want of a saved index
+	Scanned bool          // the records or their summaries were read, for want of a saved index
 	Took    time.Duration // all of Open
 }
 
@@ -24,7 +24,7 @@ type Ending uint8
 const (
 	Nothing  = Ending(swap.Empty)    // there was none, or it or this one is Scratch
 	Closed   = Ending(swap.Closed)   // by Close or Shutdown
-	Killed   = Ending(swap.Killed)   // what had reached the disk is back
+	Killed   = Ending(swap.Killed)   // or by a power cut, if it was durable. What had reached the disk is back
 	Unproven = Ending(swap.Unproven) // by a power cut, say. No entry could be proved current, so none is back
 )
 

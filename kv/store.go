@@ -53,6 +53,7 @@ type Store struct {
 	ghosts  ghosts
 	watches watches
 	loads   loadGroup
+	leaks   *leaks // nil unless it is shared, and its repairs leave any
 
 	rootLock *lock.LongMutex
 	rows     []kindRow
@@ -66,6 +67,7 @@ type Store struct {
 	lost atomic.Pointer[error] // why the gate was shut, if it was for the loss of the shared file
 
 	resizing sync.Mutex
+	syncing  sync.Mutex // held across a sync of a durable store, inside its call
 	closing  atomic.Bool
 	shutdown shutdown
 	closed   chan struct{}         // when the work of closing has ended

@@ -115,6 +115,11 @@ func (s *Store) registerPin(block blockstack.Ref, mayUseReserve bool) (peers.Cla
 		return claim, nil
 	}
 	s.peers.PollOrAbandon() // a dead process may be holding some
+	if released := s.peers.ReleaseDead(); released {
+		if claim, ok = s.peers.Hold(block.Offset(), mayUseReserve); ok {
+			return claim, nil
+		}
+	}
 	s.heap.Unpin(block)
 	return claim, fmt.Errorf("swapcache: %w: the store's %d references are all held; release some", ErrFull, s.peers.MaxReferences())
 }

@@ -45,6 +45,9 @@ func (h *Heap) allocUnderPressure(size int, area Area, patience time.Duration) (
 			}
 			return ref, nil
 		}
+		if released := h.peers.ReleaseDead(); released {
+			continue
+		}
 		// Time alone must not end the wait, or one slow write or a stopped process would. So the try that failed must have
 		// begun after the deadline, and several must have been made.
 		if patience == 0 || began.Sub(since) > patience && tries > 8 {

@@ -22,6 +22,18 @@ func (h *Heap) Repair(active iter.Seq[blockstack.Ref]) {
 // repairWith is a mark and sweep. mark must leave exactly the blocks that are to stay active marked. The pins of living
 // processes are then put back, and the stacks, the deques and the metadata are rebuilt from the result.
 func (h *Heap) repairWith(mark func()) {
+	h.resetLocks()
+	mark()
+	for off := range h.peers.References {
+		h.blocks.KeepPin(blockstack.Ref(off))
+	}
+	crash.RepairMarked.Pass()
+	h.managers.Rebuild()
+	h.rebuildMetadata()
+}
+
+// resetLocks frees the locks that are not the managers', and forgets what their holders were doing.
+func (h *Heap) resetLocks() {
 	h.evictionLocks.Reset()
 	for _, e := range h.evictors {
 		e.swapping.Reset()
@@ -31,13 +43,10 @@ func (h *Heap) repairWith(mark func()) {
 		*e.sweeping = 0
 	}
 	h.hdr.wanted.Store(0)
-	mark()
-	for off := range h.peers.References {
-		h.blocks.KeepPin(blockstack.Ref(off))
-	}
-	crash.RepairMarked.Pass()
-	h.managers.Rebuild()
+}
 
+// rebuildMetadata makes the queues and the counts agree with the superblocks that are in use.
+func (h *Heap) rebuildMetadata() {
 	var taken [areas + 1]int32
 	for i := range h.meta {
 		t, sb := &h.meta[i], virtmem.Superblock(i)

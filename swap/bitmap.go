@@ -22,14 +22,16 @@ type liveBitmap struct {
 	index     RecordIndex
 	pageCache []byte // for the livemap.Writer
 
+	durable     *livemap.Durable               // nil unless the store is. It then takes the place of current, for good
 	current     atomic.Pointer[livemap.Writer] // nil if there is none
 	nextRebuild atomic.Int64                   // the earliest Time at which a revoked bitmap is made again
 
 	// The table lock guards the rest.
-	file      vfs.File
-	fileID    vfs.FileID
-	size      int64
-	rowBuffer [format.RowsSize]byte
+	file        vfs.File
+	fileID      vfs.FileID
+	size        int64
+	incarnation uint64 // of a durable bitmap, when file was opened
+	rowBuffer   [format.RowsSize]byte
 }
 
 // rebuildInterval keeps a disk that goes on failing from costing a walk over the records at each write.
@@ -37,8 +39,8 @@ const rebuildInterval = 10 * time.Second
 
 var errRevoked = errors.New("it has been given up")
 
-// LiveMap is for package kv, whose writes have to wait for it. It returns the live bitmap, or nil if none is being kept.
-func (s *Store) LiveMap() *livemap.Writer { return s.bitmap.writer() }
+// LiveMap is for package kv, whose writes have to wait for it. It returns the live bitmap, which is not Active if none is being kept.
+func (s *Store) LiveMap() livemap.Map { return s.bitmap.writer() }
 
 // LiveBit is for package kv too. It returns a live record's bit in the LiveMap.
 func (s *Store) LiveBit(loc Loc) livemap.Bits { return s.bitmap.bitOf(loc) }
@@ -46,13 +48,19 @@ func (s *Store) LiveBit(loc Loc) livemap.Bits { return s.bitmap.bitOf(loc) }
 // Marking reports whether the records that are marked now would survive a kill. It first waits for the marks that are queued.
 func (s *Store) Marking() bool {
 	err := s.bitmap.commit()
-	return err == nil && len(s.dir.witnesses()) > 0
+	return err == nil && (s.env.opts.Durable || len(s.dir.witnesses()) > 0)
 }
 
-func (b *liveBitmap) name() string            { return b.env.layout.set.BitmapName() }
-func (b *liveBitmap) path() string            { return b.env.path(b.name()) }
-func (b *liveBitmap) writer() *livemap.Writer { return b.current.Load() }
-func (b *liveBitmap) active() bool            { return b.writer().Active() }
+func (b *liveBitmap) name() string { return b.env.layout.set.BitmapName() }
+func (b *liveBitmap) path() string { return b.env.path(b.name()) }
+func (b *liveBitmap) active() bool { return b.writer().Active() }
+
+func (b *liveBitmap) writer() livemap.Map {
+	if b.durable != nil {
+		return b.durable
+	}
+	return b.current.Load()
+}
 
 // writeError counts and logs a failed write. It returns nil for nil.
 func (b *liveBitmap) writeError(err error) error {
@@ -76,7 +84,7 @@ func (b *liveBitmap) addressOf(id segmentID, at int64) livemap.Address {
 
 // beginChange comes before any change to which records are current. It returns the
 // writer to tell. If there is none it returns nil, and notes that the file is out of date.
-func (b *liveBitmap) beginChange() *livemap.Writer {
+func (b *liveBitmap) beginChange() livemap.Map {
 	if w := b.writer(); w.Active() {
 		return w
 	}
@@ -114,11 +122,41 @@ func (b *liveBitmap) commit() error {
 
 // open opens the file that is there, without starting to write to it.
 func (b *liveBitmap) open() (err error) {
-	b.file, err = b.dir.timed.Open(b.name())
+	b.file, err = b.openFile()
+	return err
+}
+
+func (b *liveBitmap) openFile() (vfs.File, error) {
+	f, err := b.dir.timed.Open(b.name())
 	if err == nil {
-		_ = b.file.Buffered() // only to stop read-ahead
+		_ = f.Buffered() // only to stop read-ahead
+	}
+	return f, err
+}
+
+// catchUp makes file and size those of a durable bitmap, which another process may have made again or grown.
+func (b *liveBitmap) catchUp() error {
+	if b.durable == nil {
+		return nil
+	}
+	b.size = b.durable.Size()
+	incarnation := b.durable.Incarnation()
+	if b.file != nil && b.incarnation == incarnation {
+		return nil
+	}
+	b.closeFile()
+	f, info, err := b.durable.OpenStarted()
+	if err == nil {
+		b.file, b.fileID, b.incarnation = f, info.ID, incarnation
 	}
 	return err
+}
+
+// distrust puts a durable bitmap in doubt.
+func (b *liveBitmap) distrust() {
+	if b.durable != nil {
+		b.durable.Distrust()
+	}
 }
 
 // create makes an empty file, and starts to keep it up to date.
@@ -126,6 +164,11 @@ func (b *liveBitmap) create(trust format.Trust) (err error) {
 	b.file, err = b.dir.createManifest(b.dir.timed, trust)
 	if err != nil {
 		return err
+	}
+	if b.durable != nil { // this also makes the removal of the last file final, before any write depends on that
+		if err := errors.Join(b.env.watchdog.Run(b.file.Sync), b.dir.syncNames()); err != nil {
+			return err
+		}
 	}
 	return b.start(format.HeaderSize)
 }
@@ -137,6 +180,11 @@ func (b *liveBitmap) start(size int64) error {
 		return err
 	}
 	b.fileID, b.size = info.ID, size&^(page-1)
+	if b.durable != nil {
+		b.durable.Start(info.Origin, b.size)
+		b.incarnation = b.durable.Incarnation()
+		return nil
+	}
 	dir, name, path := b.dir.locked(), b.name(), b.path()
 	b.current.Store(livemap.Start(livemap.Config{
 		File: stall.Untimed(b.file), Size: b.size, Watchdog: b.env.watchdog, Cache: b.pageCache,
@@ -151,8 +199,11 @@ func (b *liveBitmap) start(size int64) error {
 }
 
 func (b *liveBitmap) close() {
-	b.writer().Close()
-	b.current.Store(nil)
+	b.current.Swap(nil).Close()
+	b.closeFile()
+}
+
+func (b *liveBitmap) closeFile() {
 	if b.file != nil {
 		_ = b.file.Close() // every write has had its own result
 		b.file = nil
@@ -177,13 +228,26 @@ func (b *liveBitmap) grow(segments segmentID) error {
 // come back, or be opened where it is now, by when the bitmap would be out of date.
 func (b *liveBitmap) revokeForMove() error {
 	b.nextRebuild.Store(0)
+	if b.durable != nil {
+		return b.removeForMove()
+	}
 	return b.writer().Revoke(errMissing)
+}
+
+// removeForMove is revokeForMove for a durable bitmap. If it fails the store stays where it is, and the bitmap is made again.
+func (b *liveBitmap) removeForMove() error {
+	ours := func(m format.Manifest) bool { return m.Region == b.env.regionID }
+	b.durable.Distrust()
+	if err := fileset.RemoveIfOurs(b.dir.timed, b.path(), ours); err != nil {
+		return err
+	}
+	return b.dir.syncNames()
 }
 
 // wantsRebuilding reports whether the bitmap has been revoked, and it is time to make it again.
 // While it is in doubt every write fails, so then it is always time.
 func (b *liveBitmap) wantsRebuilding() bool {
-	if b.env.runningTrust() != format.WhileMounted || b.active() {
+	if !b.env.keepsBitmap() || b.active() {
 		return false
 	}
 	return b.writer().InDoubt() || int64(b.env.now()) >= b.nextRebuild.Load()
@@ -205,6 +269,7 @@ func (b *liveBitmap) rebuild() error {
 	}
 	if err != nil {
 		b.close() // with no bit set
+		b.distrust()
 		return err
 	}
 	return b.markAll()
@@ -237,6 +302,9 @@ func (b *liveBitmap) intact() (bool, error) {
 	if m.Region != b.env.regionID || !b.active() {
 		return m.Region == b.env.regionID, nil
 	}
+	if err := b.catchUp(); err != nil {
+		return false, ignoreDoubt(err)
+	}
 	info, err := f.Stat()
 	if err != nil || info.ID != b.fileID || info.Size < b.size {
 		return false, err
@@ -245,5 +313,16 @@ func (b *liveBitmap) intact() (bool, error) {
 	if errors.Is(err, stall.ErrStalled) {
 		return false, err
 	}
+	if err != nil && b.durable != nil { // its clearings are all on the device, so it need only be filled in
+		b.durable.SetIncomplete()
+		return true, nil
+	}
 	return err == nil, nil
+}
+
+func ignoreDoubt(err error) error {
+	if errors.Is(err, livemap.ErrInDoubt) {
+		return nil
+	}
+	return err
 }

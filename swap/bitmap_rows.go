@@ -14,6 +14,9 @@ func (b *liveBitmap) saveRows(id segmentID) error {
 	if b.env.watchdog.Stalled() { // and the buffer may be that call's
 		return b.writeError(stall.ErrStalled)
 	}
+	if err := b.catchUp(); err != nil {
+		return b.writeError(err)
+	}
 	if err := b.grow(id + 1); err != nil {
 		return b.writeError(err)
 	}
@@ -50,6 +53,9 @@ func (b *liveBitmap) encodeRows(first segmentID) {
 			Expiry: g.expiry.Time(), Clock: now, FirstRecord: g.firstRecord, Padding: g.padding,
 			Next: segmentID(g.next.Load()), Owner: format.Owner(g.owner), MainQueue: g.queue == mainQueue, UnusedTiers: g.unusedTiers,
 		}
+		if b.table.synced != nil {
+			row.Synced = b.table.synced[id]
+		}
 		row.Encode(b.rowBuffer[(id-first)*format.RowSize:], id)
 	}
 }
@@ -71,6 +77,9 @@ func (t *segmentTable) loadRow(id segmentID, row format.Row) {
 	g.next.Store(min(uint32(row.Next), uint32(len(t.segments)-1)))
 	g.expiry.Advance(row.Expiry)
 	g.written, g.cut, g.firstRecord, g.padding, g.owner = row.Written, row.Cut, row.FirstRecord, row.Padding, owner
+	if t.synced != nil {
+		t.synced[id] = row.Synced
+	}
 	g.unusedTiers = row.UnusedTiers
 	if row.MainQueue {
 		g.queue = mainQueue

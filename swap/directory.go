@@ -23,6 +23,8 @@ type directory struct {
 	timed vfs.Files
 	// beforeLeaving makes sure that a restart would trust nothing in the directory that is about to be left.
 	beforeLeaving func() error
+	// manifestReplaced says that the bitmap file which the store had is about to be, with an empty one.
+	manifestReplaced func()
 
 	current   atomic.Pointer[vfs.Dir]
 	following sync.Mutex // held to change current

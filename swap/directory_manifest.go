@@ -26,7 +26,7 @@ func (d *directory) writeManifest(f vfs.File, trust format.Trust, seal uint64) e
 	if witnesses := d.witnesses(); len(witnesses) > 0 {
 		m.Witness = witnesses[0]
 	}
-	if trust == format.WhileMounted {
+	if trust == format.WhileMounted || trust == format.Durable {
 		var err error
 		m.Seal, err = d.provenance(f)
 		if err != nil {
@@ -52,6 +52,7 @@ func (d *directory) createManifest(in vfs.Files, trust format.Trust) (vfs.File, 
 
 // replaceManifest puts a new bitmap file in the place of the one that a set has, if it has one.
 func (d *directory) replaceManifest(in vfs.Files, set *fileset.Set) error {
+	d.manifestReplaced()
 	if err := fileset.Remove(in, set.Ours...); err != nil {
 		return err
 	}
@@ -116,6 +117,7 @@ func (d *directory) distrust(set *fileset.Set) (why, err error) {
 		return errors.New("the file that says which records are current is missing or damaged"), nil
 	case m.Trust == format.Sealed:
 		return nil, nil
+	case m.Trust == format.Durable: // it needs no witness
 	case m.Trust != format.WhileMounted && m.Trust != format.WhileBooted:
 		return errors.New("the shared file has gone, and its last process did not close it"), nil
 	case m.Witness == 0:
@@ -126,7 +128,7 @@ func (d *directory) distrust(set *fileset.Set) (why, err error) {
 		return nil, err
 	}
 	defer f.Close()
-	if !d.stayedMounted(m, f) {
+	if m.Trust != format.Durable && !d.stayedMounted(m, f) {
 		return errors.New("the store was not closed, and the machine has restarted or the file system has been mounted again since"), nil
 	}
 	// A copy misses whatever the store did after it was taken. Elsewhere it is another
@@ -136,11 +138,13 @@ func (d *directory) distrust(set *fileset.Set) (why, err error) {
 		return nil, err
 	}
 	samePath := provenance>>32 == m.Seal>>32
-	if m.Trust == format.WhileMounted && samePath && provenance != m.Seal {
+	if m.Trust != format.WhileBooted && samePath && provenance != m.Seal {
 		return errors.New("the files have been replaced by a copy that was taken while the store was not closed"), nil
 	}
 	// The page cache forgets what it fails to write back. A sync tells whether it has.
-	if errSync := f.Sync(); errSync != nil {
+	if errSync := f.Sync(); errSync != nil && m.Trust == format.Durable { // whose clearings are all on the device
+		return nil, &fs.PathError{Op: "sync", Path: d.env.path(set.Number.BitmapName()), Err: errSync}
+	} else if errSync != nil {
 		why = &fs.PathError{Op: "sync", Path: d.env.path(set.Number.BitmapName()), Err: errSync}
 	}
 	return why, nil
@@ -160,6 +164,8 @@ func (d *directory) stayedMounted(m *format.Manifest, bitmap vfs.File) bool {
 func (d *directory) warnOfMount() {
 	env, remote := d.env, d.locked().Mount().Remote
 	switch {
+	case remote != "" && env.opts.Durable:
+		env.faults.Warn("swapcache: Dir is on a file system that other machines can reach: use it from one only", "dir", env.opts.Dir, "file_system", remote)
 	case remote != "":
 		env.faults.Warn("swapcache: Dir is on a file system that other machines can reach: use it from one only, and expect nothing back after a kill",
 			"dir", env.opts.Dir, "file_system", remote)

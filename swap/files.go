@@ -83,6 +83,9 @@ func (f swapFile) create() error {
 	defer h.release()
 	crash.FileCreated.Pass()
 	err = f.writeHeader(h)
+	if err == nil {
+		err = f.writeError(f.dir.syncNames())
+	}
 	if err != nil {
 		f.handles.forget(f.owner)
 	}
@@ -92,12 +95,19 @@ func (f swapFile) create() error {
 func (f swapFile) writeHeader(h *handle) error {
 	terms, b := f.table.accounts[f.owner].terms, f.headerBuffer[:format.HeaderSize]
 	format.EncodeHeader(b, f.env.version, format.SwapHeader{Store: f.env.layout.id, Quota: terms.Quota, Kept: terms.Kept}, f.index.Label(f.owner))
-	return f.writeTo(h, b, -format.HeaderSize)
+	err := f.writeTo(h, b, -format.HeaderSize)
+	if err == nil && f.env.opts.Durable {
+		err = f.writeError(f.env.watchdog.Run(h.Sync))
+	}
+	return err
 }
 
 func (f swapFile) remove() error {
 	f.handles.forget(f.owner)
-	return fileset.RemoveIfOurs(f.dir.timed, f.path(), f.isOurs)
+	if err := fileset.RemoveIfOurs(f.dir.timed, f.path(), f.isOurs); err != nil {
+		return err
+	}
+	return f.dir.syncNames()
 }
 
 // open returns the file's handle, which the caller must release. It returns errMissing if the file has been deleted or replaced.

@@ -108,7 +108,7 @@ func (l *appendLog) tail(b *batch, need Need) (segmentID, *segment) {
 	if n := len(b.extents); n == 0 || b.extents[n-1].id != id {
 		b.extents = append(b.extents, extent{id: id, from: g.written, to: g.written})
 		g.savedAtClose = need == Closing
-		l.access.beginAppend(g)
+		l.access.beginAppend(t, id)
 	}
 	return id, g
 }

@@ -2,8 +2,6 @@ package swap
 
 import (
 	"sync/atomic"
-
-	"github.com/swapcache/swapcache/internal/engine/format"
 )
 
 // upkeep is what one round of maintenance leaves for the next.
@@ -17,7 +15,7 @@ func (s *Store) NeedsMaintenance() bool {
 	if s.Stalled() {
 		return false
 	}
-	if s.env.runningTrust() == format.WhileMounted { // there is no other process to hold up, so Maintain may as well look for itself
+	if s.env.keepsBitmap() { // only Maintain can tell whether that is still there
 		return true
 	}
 	return s.dir.displaced() || s.spaceHasChanged() || s.table.lowerCapacity.Load() != 0

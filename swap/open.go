@@ -61,7 +61,7 @@ func newEnvironment(storage *virtmem.Storage, opts Options) (*environment, error
 // connect gives each part the others that it uses.
 func (s *Store) connect(index RecordIndex) {
 	env, table, dir, files, bitmap := s.env, &s.table, &s.dir, &s.files, &s.bitmap
-	s.dir = directory{env: env, table: table, beforeLeaving: bitmap.revokeForMove}
+	s.dir = directory{env: env, table: table, beforeLeaving: bitmap.revokeForMove, manifestReplaced: bitmap.distrust}
 	s.dir.timed = stall.Files{Files: lockedFiles{dir}, Watchdog: env.watchdog}
 	s.files = swapFiles{env: env, table: table, dir: dir, index: index}
 	s.space = diskSpace{env: env, table: table, dir: dir, files: files}
@@ -107,7 +107,10 @@ func (s *Store) create(storage *virtmem.Storage) error {
 // join finds the tables of a shared store that another process has made.
 func (s *Store) join(storage *virtmem.Storage) error {
 	s.env.layout = s.env.state.layout
-	return errors.Join(s.reserveTables(storage), s.dir.claim(s.dir.locked()))
+	if err := s.reserveTables(storage); err != nil {
+		return err
+	}
+	return s.dir.claim(s.dir.locked())
 }
 
 // reserveTables reserves the tables and buffers. Their order and sizes are part of the format of a shared file.
@@ -127,7 +130,7 @@ func (s *Store) reserveTables(storage *virtmem.Storage) error {
 	first.log.buf, errs[2] = virtmem.Reserve[byte](storage, share(128, 64<<10, 1<<20))
 	first.scanner.buf, errs[3] = virtmem.Reserve[byte](storage, share(256, minScanBuffer, 1<<20))
 	s.buffers, errs[4] = newBufferPool(storage, share(128, maxBuffer, 32<<20), env.opts.Timeout)
-	if env.opts.Persist {
+	if env.opts.Persist && !env.opts.Durable {
 		wholeFile := s.table.geometry.FileSize(s.table.segmentBytes >> s.table.log2)
 		s.bitmap.pageCache, errs[5] = virtmem.Reserve[byte](storage, share(128, 0, wholeFile))
 	}
@@ -142,5 +145,8 @@ func (s *Store) reserveTables(storage *virtmem.Storage) error {
 		}
 		s.table.freed = &rings[0]
 	}
-	return s.reserveMoreWriters(storage)
+	if err := s.reserveMoreWriters(storage); err != nil || !env.opts.Durable {
+		return err
+	}
+	return s.reserveDurable(storage)
 }

@@ -2,6 +2,7 @@ package swap
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"io/fs"
 	"path/filepath"
@@ -29,6 +30,7 @@ type Options struct {
 	Mode     fs.FileMode // of the files; 0 means 0600
 
 	Persist bool // records outlive the Store; see Restore and Seal
+	Durable bool // with Persist: what has been synced outlives a power cut; see PrepareSync
 	Discard bool // without Persist: remove the records that were saved in Dir, which are otherwise an error
 
 	WriteBudget int64         // bytes a day, for BudgetLevel; 0 means no limit
@@ -42,6 +44,8 @@ func (o Options) completed() (Options, error) {
 	case o.Size < MinSize || o.Size > MaxSize:
 		return o, fmt.Errorf("Size is %s; it must be from %s to %s", //nolint:staticcheck // Size is a field's name
 			bytesize.Format(o.Size), bytesize.Format(MinSize), bytesize.Format(int64(MaxSize)))
+	case o.Durable && !o.Persist:
+		return o, errors.New("Durable is set without Persist") //nolint:staticcheck // Durable is a field's name
 	case o.Owners < 0 || o.Owners > MaxOwners:
 		return o, fmt.Errorf("Owners is %d; it must be from 0 to %d", o.Owners, MaxOwners)
 	}

@@ -3,6 +3,8 @@ package swap
 import (
 	"iter"
 
+	"github.com/cespare/xxhash/v2"
+
 	"github.com/swapcache/swapcache/internal/engine/format"
 	"github.com/swapcache/swapcache/internal/region"
 )
@@ -93,4 +95,27 @@ func (w *window) record(off, end, ahead int64, gen generation) (format.Frame, []
 		return format.Frame{}, nil, ErrChecksum
 	}
 	return frame, head, nil
+}
+
+// verify reads the record at off, which ends by end, and checks all of it.
+func (w *window) verify(off, end, ahead int64, gen generation) error {
+	frame, head, err := w.record(off, end, ahead, gen)
+	if err != nil {
+		return err
+	}
+	sum := xxhash.New()
+	off += format.FrameSize + int64(len(head))
+	for end = off + int64(frame.BodyLen); off < end; {
+		b, err := w.at(off, 1, ahead)
+		if err != nil {
+			return err
+		}
+		b = b[:min(int64(len(b)), end-off)]
+		_, _ = sum.Write(b) // it never fails
+		off += int64(len(b))
+	}
+	if sum.Sum64() != frame.BodySum {
+		return ErrChecksum
+	}
+	return nil
 }

@@ -28,9 +28,11 @@ type reclaimer struct {
 	index   RecordIndex
 	heat    HeatIndex // the same, or nil
 
-	unreadable map[segmentID]time.Time // the Store's
-	surveys    surveys                 // likewise
-	agenda     clock.Agenda
+	unreadable  map[segmentID]time.Time // the Store's
+	surveys     surveys                 // likewise
+	agenda      clock.Agenda
+	move        *move // nil unless the store is durable
+	freeDrained func() bool
 	// These only spare each use an allocation.
 	copies   copyList
 	forecast clock.Forecast
@@ -57,6 +59,9 @@ var errNotAlone = errors.New("swap: other writers are in the way")
 
 // maxSharedSteps is how many steps a writer takes beside others, who may be using up all the room that it makes.
 const maxSharedSteps = 24
+
+// quickCensus is the most memory whose index is walked sooner than entries are evicted for want of that.
+const quickCensus = 64 << 20
 
 // makeRoom reclaims segments until owner can append size bytes, and still leave the spare room that compaction needs.
 func (r *reclaimer) makeRoom(owner Owner, size int64, need Need) error {
@@ -118,6 +123,10 @@ func (r *reclaimer) searchForRoom(owner Owner, size int64, need Need) error {
 			return r.space.punchToCapacity()
 		}
 		inPieces := t.hasSmallQuota(scope)
+		if r.access.alone && (!progress || r.env.memory <= quickCensus) && t.state.censusesLeft.Load() > 0 && r.freeDrained() {
+			progress = true
+			continue
+		}
 		if !progress || !r.access.alone && (inPieces || steps == maxSharedSteps) {
 			return ErrNoRoom
 		}
@@ -153,9 +162,9 @@ func (s *roomSearch) restartCompacting() {
 func (s *roomSearch) skips(id segmentID) bool { return s.unreadable[id].After(s.skipSince) }
 
 // within reports whether a segment is in the scope of a search, which is one owner's quota or anyOwner, and is not
-// another writer's victim already.
+// another writer's victim already, nor waiting for a census.
 func (g *segment) within(scope Owner) bool {
-	return g.flags&reclaiming == 0 && (scope == anyOwner || g.owner == scope)
+	return g.flags&(reclaiming|drained) == 0 && (scope == anyOwner || g.owner == scope)
 }
 
 // reclaimSegment takes one step. To have waited for another writer counts as one.
@@ -199,7 +208,10 @@ func (s *roomSearch) reclaimSurveyed(scope Owner, v *survey) (progress bool, err
 // loseRest drops the records that a scan of a whole segment has failed to find. Only damage leaves any.
 func (r *reclaimer) loseRest(id segmentID) {
 	g := &r.table.segments[id]
-	if g.hasRecords() {
+	if g.hasRecords() && g.flags&unverified != 0 { // what is left is more likely a leak, and the walk would hold up all writers
+		g.flags |= drained
+		r.env.state.censusesLeft.CompareAndSwap(0, 1)
+	} else if g.hasRecords() {
 		r.index.Lose(g.owner, func(loc Loc) bool { return r.table.bytesOutside(loc, id) < loc.Footprint() })
 	}
 }
@@ -210,9 +222,10 @@ func (s *Store) Cramped() bool { return s.env.state.cramped.Load() }
 
 // dropDiskCopies has the RecordIndex free the records that it also has in memory, and reports whether it did.
 // That takes a walk over the index, which is worth it only once, and only if memory could hold 1/8 of the disk.
+// A durable store keeps them, since a power cut would lose their entries.
 func (r *reclaimer) dropDiskCopies() bool {
 	cramped := &r.env.state.cramped
-	if r.env.memory < r.table.capacity()/8 || cramped.Load() {
+	if r.env.memory < r.table.capacity()/8 || cramped.Load() || r.env.opts.Durable {
 		return false
 	}
 	cramped.Store(true)

@@ -78,6 +78,9 @@ func (r *reclaimer) flushCopies(job *copyJob) {
 		r.access.notePlaced(size)
 	})
 	job.errRead = graver(r.log.writeCopies(c, &r.scanner.window), job.errRead)
+	if r.env.opts.Durable && b.err == nil && len(b.records) > 0 {
+		b.err = r.log.files.of(b.owner).syncRecords()
+	}
 	if b.err != nil {
 		r.access.locked(func() { job.errWrite = r.log.settle(b) })
 	}
@@ -118,7 +121,9 @@ func (r *reclaimer) commitCopies(c *copyList) {
 			r.table.release(record.loc)
 			continue
 		}
+		r.move.begin(b.owner, record.hash, c.sources[i].Loc, record.loc)
 		r.index.Move(b.owner, record.hash, c.sources[i].Loc, record.loc)
+		r.move.end()
 		moved += record.footprint
 	}
 	r.env.state.bytesMoved.Add(moved)

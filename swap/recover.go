@@ -20,7 +20,7 @@ type Origin uint8
 const (
 	Empty    Origin = iota // there was none, or it saved nothing
 	Closed                 // it was sealed
-	Killed                 // it was not, but its live bitmap can be trusted
+	Killed                 // it was not, but its live bitmap can be trusted: after a kill, or a durable store's power cut
 	Unproven               // none of its records can be proved current, so they have been dropped
 )
 
@@ -91,7 +91,7 @@ func (r recoverer) run(p *plan) (Recovery, error) {
 			return found, err
 		}
 		found.add(step)
-	} else if err := s.bitmap.create(format.WhileMounted); err != nil {
+	} else if err := s.bitmap.create(s.env.recoveryTrust()); err != nil {
 		return found, err
 	}
 	if len(p.migrating) > 0 {
@@ -102,7 +102,7 @@ func (r recoverer) run(p *plan) (Recovery, error) {
 		}
 		found.add(step)
 	}
-	if err := s.bitmap.commit(); err != nil || s.env.sharedPath == "" {
+	if err := s.bitmap.commit(); err != nil || s.env.keepsBitmap() {
 		return found, err
 	}
 	// A shared store keeps no bitmap while it runs.
@@ -121,12 +121,18 @@ func (r recoverer) loadTable(set *fileset.Set) (found Recovery, err error) {
 		t.accounts[owner].terms = termsOf(saved)
 		t.accounts[owner].fileID.Store(1)
 	}
+	if set.Manifest.Trust == format.Durable && t.synced == nil {
+		t.synced = make([]int64, len(t.segments))
+	}
 	latest, orphaned := set.Manifest.Clock, false
 	err = t.geometry.ReadRows(bitmap.file, set.BitmapSize, func(id segmentID, row format.Row) {
 		latest = clock.Reading{Time: max(latest.Time, row.Clock.Time), Skew: max(latest.Skew, row.Clock.Skew)}
 		if _, ok := set.Owners[row.Owner]; !ok || int(id) >= len(t.segments) {
 			orphaned = true
 			return
+		}
+		if set.Manifest.Trust != format.Durable { // whose records have been synced, or are in the page cache
+			row.Synced = row.Written
 		}
 		t.loadRow(id, row)
 		if tail, ok := t.tail(Owner(row.Owner)); !ok || t.segments[tail].generation() < row.Generation {
@@ -176,20 +182,57 @@ func (r recoverer) adopt(set *fileset.Set, only bool) (Recovery, error) {
 	found.add(step)
 	s.table.parkUnfinished()
 
-	err = s.bitmap.saveAllRows()
 	for owner := range s.table.ownersWithFiles {
-		if err == nil {
-			err = s.space.matchTable(owner)
+		if err := r.adoptFile(owner, set.Manifest.Trust); err != nil {
+			return found, err
 		}
 	}
-	if err != nil {
+	if !s.env.opts.Durable {
+		s.table.synced = nil
+	}
+	if err := errors.Join(s.bitmap.saveAllRows(), s.dir.syncNames()); err != nil {
 		return found, err
 	}
+	if s.env.opts.Durable { // the manifest must not reach the device before what it vouches for
+		if err := s.bitmap.durable.Sync(); err != nil {
+			return found, fmt.Errorf("sync %s: %w", s.bitmap.path(), err)
+		}
+	}
 	// A seal must be broken for good before any record can go out of date. The device may have one that the page cache has not.
-	if err := s.dir.writeManifestDurably(s.bitmap.file, format.WhileMounted); err != nil {
+	if err := s.dir.writeManifestDurably(s.bitmap.file, s.env.recoveryTrust()); err != nil {
 		return found, err
 	}
 	return found, fileset.Remove(s.dir.timed, set.Number.IndexName())
+}
+
+// adoptFile makes an owner's file agree with the table.
+//
+// After a power cut, a segment can hold records beyond what its row says. They would pass their checksums, and be taken
+// for those that are written there next if a second cut lost these. So they must be gone for good, or the segment closed.
+func (r recoverer) adoptFile(owner Owner, trust format.Trust) error {
+	s, t := r.store, &r.store.table
+	punched, err := s.space.matchTable(owner)
+	if err != nil {
+		return err
+	}
+	if a := &t.accounts[owner]; !punched && (trust == format.Durable || s.env.opts.Durable) {
+		if tail, ok := t.tail(owner); ok {
+			t.closeSegment(tail)
+		}
+		a.parked = 0
+	}
+	if !s.env.opts.Durable && trust != format.Durable {
+		return nil
+	}
+	if err := s.files.of(owner).syncRecords(); err != nil {
+		return err
+	}
+	for id, g := range t.inUse {
+		if g.owner == owner {
+			t.synced[id] = g.written
+		}
+	}
+	return nil
 }
 
 // restoreRecords gives the Restorer every record that is current, and rebuilds the table from those that it holds.

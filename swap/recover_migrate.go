@@ -56,7 +56,7 @@ func (r recoverer) migrate(sets []*fileset.Set) (Recovery, error) {
 // openSource returns a Store that is good for reading a set in the same directory. Its tables are on the Go heap.
 func (r recoverer) openSource(set *fileset.Set) *Store {
 	env := *r.store.env
-	env.state = new(state)
+	env.state, env.opts.Durable = new(state), false
 	env.layout.set, env.layout.segmentLog2 = set.Number, int(set.Manifest.SegmentLog2)
 	if env.opts.Buffered {
 		env.state.alignment.Store(buffered)
@@ -160,7 +160,9 @@ func (c *copier) copyBatch() error {
 	if b.err != nil {
 		err = w.log.settle(b)
 	}
-	if err := c.restoreCopies(err); err != nil {
+	err = c.restoreCopies(err)
+	w.log.release(b)
+	if err != nil {
 		return err
 	}
 	if s.Kept(c.owner) || errors.Is(errRead, ErrUnavailable) {
@@ -196,6 +198,11 @@ func (c *copier) restoreCopies(err error) error {
 // dropSegment gives up a segment that has been copied, so that the two sets together take little more room than one.
 func (c *copier) dropSegment(id segmentID) error {
 	source := c.from.store
+	if to := c.to.store; to.env.opts.Durable {
+		if err := to.PrepareSync(true)(); err != nil {
+			return err
+		}
+	}
 	if err := source.bitmap.eraseRow(id); err != nil {
 		return fmt.Errorf("write %s: %w", source.bitmap.path(), err)
 	}

@@ -209,9 +209,45 @@ func (sc *recoveryScanner) visitIfCurrent(owner Owner, r scannedRecord, visit fu
 	if marked := sc.marked.tickOff(off, r.Loc.Footprint()); !marked {
 		return nil
 	}
-	if sc.store.env.now.Passed(r.expiry) {
+	whole, err := sc.arrived(r.Ticket)
+	if err != nil {
+		return err
+	}
+	if !whole || sc.store.env.now.Passed(r.expiry) {
 		sc.store.Unmark(r.Loc)
 		return nil
 	}
 	return visit(r)
+}
+
+// arrived reports whether all of a record has reached the device. It reads one that a power cut may have lost.
+func (sc *recoveryScanner) arrived(ticket Ticket) (bool, error) {
+	t := &sc.store.table
+	if t.synced == nil || t.isSynced(ticket.Loc) {
+		return true, nil
+	}
+	id, off := t.locate(ticket.Loc.position())
+	end := off + ticket.Loc.Footprint()
+	ahead := max(end, t.segments[id].written)
+	sc.window.moveTo(id)
+	err := sc.window.verify(off, end, ahead, ticket.gen)
+	if err != nil && !errors.Is(err, ErrChecksum) { // it may be only the read-ahead that failed
+		err = sc.window.verify(off, end, end, ticket.gen)
+	}
+	if errors.Is(err, ErrUnavailable) || err != nil && !errors.Is(err, ErrChecksum) && t.kept(&t.segments[id]) {
+		return false, err
+	}
+	return err == nil, nil
+}
+
+// isSynced reports whether a record is known to be on the device.
+func (t *segmentTable) isSynced(loc Loc) bool {
+	_, offset := t.locate(loc.position())
+	for id, n := range t.parts(loc) {
+		if offset+n > t.synced[id] {
+			return false
+		}
+		offset = 0
+	}
+	return true
 }

@@ -61,7 +61,7 @@ func (s *sealer) run(ctx context.Context, indexes func() []Index) error {
 			s.env.faults.Fault(fmt.Errorf("swap: save %s: %w", s.env.path(s.env.layout.set.IndexName()), err))
 		}
 	}
-	if err := s.bitmap.commit(); err != nil && !s.env.state.bitmapCurrent.Load() {
+	if err := s.bitmap.commit(); err != nil && (s.env.opts.Durable || !s.env.state.bitmapCurrent.Load()) {
 		return err
 	}
 	if err := s.syncAll(ctx); err != nil {
@@ -73,7 +73,9 @@ func (s *sealer) run(ctx context.Context, indexes func() []Index) error {
 // openBitmap makes sure that there is an open bitmap file, which marks what is current.
 func (s *sealer) openBitmap() error {
 	switch {
-	case s.env.state.bitmapCurrent.Load() && s.bitmap.file == nil:
+	case s.env.opts.Durable && s.bitmap.active():
+		return s.bitmap.catchUp()
+	case !s.env.opts.Durable && s.env.state.bitmapCurrent.Load() && s.bitmap.file == nil:
 		return s.bitmap.open()
 	case !s.bitmap.active():
 		return s.bitmap.rebuild()
@@ -117,7 +119,7 @@ func (s *sealer) syncAll(ctx context.Context) error {
 		}
 	}
 	if err := s.await(ctx, s.bitmap.file.Sync); err != nil {
-		if ctx.Err() == nil && !errors.Is(err, ErrUnavailable) { // the page cache may now forget some of the bitmap
+		if ctx.Err() == nil && !errors.Is(err, ErrUnavailable) && !s.env.opts.Durable { // the page cache may now forget some of the bitmap
 			s.env.state.bitmapCurrent.Store(false)
 			err = errors.Join(err, s.bitmap.writer().Revoke(err))
 		}

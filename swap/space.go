@@ -154,8 +154,9 @@ func (d *diskSpace) shrinkToFit() error {
 }
 
 // matchTable makes an owner's file take just what the table says. It is for a restart,
-// since the saved rows do not tell which free segments had space allocated.
-func (d *diskSpace) matchTable(owner Owner) error {
+// since the saved rows do not tell which free segments had space allocated. It reports whether it could punch every hole.
+func (d *diskSpace) matchTable(owner Owner) (punched bool, err error) {
+	punched = true
 	t, f, end := d.table, d.files.of(owner), position(0)
 	for id, g := range t.inUse {
 		if g.owner != owner {
@@ -167,13 +168,14 @@ func (d *diskSpace) matchTable(owner Owner) error {
 			err := f.punchHole(end, int64(from-end))
 			if errors.Is(err, errors.ErrUnsupported) {
 				d.countAsAllocated(owner, end, from)
+				punched = false
 			} else if err != nil {
-				return err
+				return false, err
 			}
 		}
 		end = t.start(id) + position(g.allocEnd)
 	}
-	return f.truncate(end)
+	return punched, f.truncate(end)
 }
 
 // countAsAllocated counts the free segments in a gap that cannot be punched as owner's, unless they are another's.

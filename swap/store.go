@@ -36,6 +36,9 @@ type Store struct {
 
 	unreadable map[segmentID]time.Time // when compaction last failed to read each; guarded by the table lock
 	surveys    surveys
+
+	durable   *durableState // nil unless it is
+	syncMarks []syncMark    // what this process's last sync covered, until that is in the table
 }
 
 // environment is what all the parts of a Store have from outside. It does not change once Open has returned.
@@ -63,14 +66,29 @@ type environment struct {
 // path returns the path of a file in the directory. Calls take names, so paths are mostly for messages.
 func (e *environment) path(name string) string { return filepath.Join(e.opts.Dir, name) }
 
-// runningTrust returns what the manifest says while the store is in use. A shared store keeps no live bitmap while
-// it runs. Its region survives a kill, and its processes would have to agree on every bit through each other's deaths.
+// runningTrust returns what the manifest says while the store is in use. Unless it is durable, a shared store
+// keeps no live bitmap while it runs, since its region survives a kill.
 func (e *environment) runningTrust() format.Trust {
 	switch {
 	case !e.opts.Persist:
 		return format.Scratch
+	case e.opts.Durable:
+		return format.Durable
 	case e.sharedPath != "":
 		return format.Unmarked
+	}
+	return format.WhileMounted
+}
+
+// keepsBitmap reports whether the live bitmap is kept up to date while the store is in use.
+func (e *environment) keepsBitmap() bool {
+	return e.runningTrust() == format.WhileMounted || e.opts.Durable
+}
+
+// recoveryTrust returns what the manifest says during a recovery, when every store keeps the live bitmap.
+func (e *environment) recoveryTrust() format.Trust {
+	if e.opts.Durable {
+		return format.Durable
 	}
 	return format.WhileMounted
 }
@@ -105,7 +123,8 @@ type state struct {
 	cramped       atomic.Bool  // see Store.Cramped
 	bitmapCurrent atomic.Bool  // a shared store's live bitmap is right as it stands, so Seal need not rebuild it
 	overdue       atomic.Int32 // the Watchdog's
-	_             [region.LineSize]byte
+	censusesLeft  atomic.Int32 // see census.go
+	_             [region.LineSize - 4]byte
 
 	bytesRead atomic.Int64
 }
@@ -164,6 +183,7 @@ func (s *Store) Stats() Stats {
 func (s *Store) Close(release func() error) error {
 	s.files.closeAll()
 	s.bitmap.close()
+	s.bitmap.writer().Close()
 	var names []string
 	// The directory is this store's alone, so a failing disk need not be asked whose the files are.
 	if s.env.sharedPath == "" && !s.env.opts.Persist {

@@ -49,6 +49,9 @@ type segmentFlags uint8
 const (
 	reclaiming segmentFlags = 1 << iota // it is the victim of one of its users
 	counted                             // it is in the counts of what is used
+	unverified                          // since a death, it may count records as live that are not; see census.go
+	drained                             // it is unverified, and has had all its records taken out
+	lacksMarks                          // since a death, some of its live records may not be marked
 )
 
 // hasRecords and liveBytes discount one of the two extra counts in live. If a segment is both open and pinned they overestimate, which is safe.
@@ -100,6 +103,7 @@ type segmentTable struct {
 	state    *state
 	segments []segment
 	accounts []account
+	synced   []int64 // for each segment, how much of it is known to be on the device; nil unless that is kept
 
 	log2         int // of the segment size
 	geometry     *format.Geometry
@@ -243,6 +247,9 @@ func (t *segmentTable) openSegment(owner Owner, q queue) segmentID {
 	g.live.Store(1)
 	g.gen.Store(t.state.generation.Add(1))
 	g.expiry.Clear()
+	if t.synced != nil {
+		t.synced[id] = 0
+	}
 	g.written, g.placed, g.cut = 0, 0, 0
 	g.firstRecord, g.padding = 0, 0
 	g.incomingEvicted, g.savedAtClose = false, false

@@ -80,16 +80,21 @@ func (a *tableAccess) locked(fn func()) {
 }
 
 // beginAppend keeps a segment from becoming a victim until endAppend.
-func (a *tableAccess) beginAppend(g *segment) {
+// A durable store notes that even for a writer that is alone, since after a death those are the records that may lack marks.
+func (a *tableAccess) beginAppend(t *segmentTable, id segmentID) {
+	if !a.alone || t.env.opts.Durable {
+		t.segments[id].appenders++
+	}
 	if !a.alone {
-		g.users++
-		g.appenders++
+		t.segments[id].users++
 	}
 }
 
 func (a *tableAccess) endAppend(t *segmentTable, id segmentID) {
-	if !a.alone {
+	if !a.alone || t.env.opts.Durable {
 		t.segments[id].appenders--
+	}
+	if !a.alone {
 		a.endUse(t, id)
 	}
 }

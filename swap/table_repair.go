@@ -10,11 +10,17 @@ import (
 // Repair rebuilds the tables from all the live records after a process has died, and removes
 // the files that are not wanted. Nothing may be using the store.
 func (s *Store) Repair(live iter.Seq2[Owner, Loc], wanted func(Owner) bool) {
+	s.repairWith(wanted, func() { s.table.rebuild(live) })
+}
+
+// repairWith frees what the dead process held, and calls rebuild to put the table right.
+func (s *Store) repairWith(wanted func(Owner) bool, rebuild func()) {
 	s.buffers.reset()
 	s.writers.reset()
 	s.env.state.overdue.Store(0)
 	s.env.state.bitmapCurrent.Store(false)
-	s.table.rebuild(live)
+	s.repairBitmap(wanted)
+	rebuild()
 	for owner := range s.table.ownersWithFiles {
 		if !wanted(owner) {
 			_ = s.Remove(owner) // the file stays counted, and the next Create tries again
@@ -66,13 +72,25 @@ func (t *segmentTable) tallyUp(live iter.Seq2[Owner, Loc]) (tallies []tally, err
 // rebuild works out all that the table derives from the live records.
 func (t *segmentTable) rebuild(live iter.Seq2[Owner, Loc]) {
 	tallies, _ := t.tallyUp(live) // no death misplaces a record, and Check reports one that is
+	for i := range tallies {
+		t.segments[i].flags &= lacksMarks
+		if t.segments[i].flags != 0 {
+			t.state.censusesLeft.Store(1)
+		}
+	}
+	t.rebuildFrom(tallies)
+}
+
+// rebuildFrom is rebuild, given what each segment holds.
+func (t *segmentTable) rebuildFrom(tallies []tally) {
 	allocated, tails := make([]int64, len(t.accounts)), make([]segmentID, len(t.accounts))
 	for i, tally := range tallies {
 		g, id := &t.segments[i], segmentID(i)
 		// A write that was cut short has left a gap, which a scan steps over like damage. Nothing
 		// may go inside its last record, whose frame may be on disk, or a scan would step over that too.
 		g.written = region.RoundUp(max(g.written, g.placed), page)
-		g.placed, g.users, g.appenders, g.flags = 0, 0, 0, 0
+		g.placed, g.users, g.appenders = 0, 0, 0
+		g.flags &^= reclaiming
 		g.open = tally.live > 0 && t.accounts[g.owner].tail == id+1 && g.written < t.segmentSize()
 		if g.open {
 			tails[g.owner] = id + 1

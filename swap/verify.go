@@ -93,7 +93,7 @@ func (v *verifier) verifyBitmap() error {
 	if !intact {
 		v.env.state.bitmapCurrent.Store(false)
 	}
-	if v.env.runningTrust() == format.WhileMounted && (!intact || !v.bitmap.active()) {
+	if v.env.keepsBitmap() && (!intact || !v.bitmap.active()) {
 		return v.bitmap.rebuild()
 	}
 	return nil

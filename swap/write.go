@@ -169,6 +169,9 @@ func (j *writeJob) finish(w *writer, err error, then func(error)) {
 		j.store.env.faults.WriteWorked()
 	}
 	then(err)
+	if j.store.env.opts.Durable { // nothing else would write the marks, short of a full queue or a sync
+		_ = j.store.bitmap.wait() // they stay queued
+	}
 	w.access.locked(func() {
 		for q := range w.batches {
 			w.log.release(&w.batches[q])

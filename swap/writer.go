@@ -41,7 +41,7 @@ func (s *Store) addWriter(index RecordIndex) *writer {
 	w.scanner = scanner{table: &s.table, files: &s.files, index: index, heat: heat}
 	w.reclaimer = reclaimer{
 		env: s.env, table: &s.table, space: &s.space, bitmap: &s.bitmap, access: &w.access,
-		log: &w.log, scanner: &w.scanner, index: index, heat: heat, unreadable: s.unreadable, surveys: s.surveys,
+		log: &w.log, scanner: &w.scanner, index: index, heat: heat, unreadable: s.unreadable, surveys: s.surveys, freeDrained: s.freeDrained,
 	}
 	s.writers.all = append(s.writers.all, w)
 	return w

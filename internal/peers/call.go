@@ -45,9 +45,13 @@ func (g *Group) runOnce(fn func() error, result *error) (finished bool) {
 			return
 		}
 		// Whether fn was abandoned or had a real panic, it may have left a change half made.
+		r := recover()
+		if r != (abandon{}) && g.unpin != nil {
+			g.hdr.state.Or(broken | torn)
+		}
 		g.hdr.state.Or(broken)
 		shard.Leave()
-		if r := recover(); r != nil && r != (abandon{}) {
+		if r != nil && r != (abandon{}) {
 			panic(r)
 		}
 	}()
@@ -109,7 +113,7 @@ func (g *Group) PollOrAbandon() {
 	now, last := time.Now().UnixNano(), g.hdr.polled.Load()
 	if time.Duration(now-last).Abs() >= pollInterval { // Abs, because the wall clock can go back
 		if g.hdr.polled.CompareAndSwap(last, now) { // of several callers, only one searches
-			g.detectDeaths()
+			g.detectDeaths(g.unpin == nil)
 		}
 	}
 	g.AbandonIfBroken()
@@ -123,10 +127,10 @@ func (g *Group) AbandonIfBroken() {
 	}
 }
 
-// detectDeaths marks the region broken if a process has died while it was busy or held a reference.
-func (g *Group) detectDeaths() {
+// detectDeaths marks the region broken if a process has died while it was busy, or with holders set, while it held a reference.
+func (g *Group) detectDeaths(holders bool) {
 	for id := range g.dead {
-		if g.busyOrHolding(id) {
+		if g.busy(id) || holders && g.busyOrHolding(id) {
 			g.hdr.state.Or(broken)
 			return
 		}

@@ -41,10 +41,11 @@ type Header struct {
 	}
 }
 
-// The bits of the state. While either is set, RunWithRetry lets no call in.
+// The bits of the state. While any is set, RunWithRetry lets no call in.
 const (
 	paused = 1 << iota // a process is in Pause: calls in flight run to their end
 	broken             // a repair is needed: calls in flight are abandoned at their next wait
+	torn               // see SetTorn
 )
 
 // Shard counts the calls in flight and the references of some of one process's goroutines. Each process has several,
@@ -69,6 +70,9 @@ type Group struct {
 	shards     []Shard // of every slot
 	references []Reference
 	repair     func() // rebuilds the layers above; given to Join
+
+	unpin     func(region.Offset) // see ReleaseWith
+	releasing sync.Mutex          // held by ReleaseDead, before any lock in the region that unpin takes
 
 	self      ID
 	ownShards []Shard // this process's part of shards; the length is a power of two
@@ -97,7 +101,7 @@ func (g *Group) shardsOf(id ID) []Shard {
 // must reset the region's locks rather than wait for them, because their holders may be dead.
 func (g *Group) Join(repair func()) error {
 	g.repair = repair
-	g.detectDeaths()
+	g.detectDeaths(g.unpin == nil || !g.hasRoom())
 	g.repairIfBroken()
 	// A process that died idle needs no repair, but it still occupies a slot.
 	for id := range g.dead {
@@ -126,6 +130,16 @@ func (g *Group) Join(repair func()) error {
 	return fmt.Errorf("%s has %d processes attached, which is the most that it can; close one first", g.file.Path(), Max)
 }
 
+// hasRoom reports whether any slot is free.
+func (g *Group) hasRoom() bool {
+	for i := range g.hdr.slots {
+		if g.hdr.slots[i].id.Load() == 0 {
+			return true
+		}
+	}
+	return false
+}
+
 // Depart announces that this process is closing and will make no more calls. Each process calls it before Deserted,
 // so when several close at once, at least one of them finds that it is the last, and saves the store.
 func (g *Group) Depart() { g.hdr.slots[g.self.Slot()].departing.Store(true) }
@@ -149,7 +163,7 @@ func (g *Group) Deserted() bool {
 func (g *Group) MarkLost() { g.lost.Store(true) }
 
 // Leave frees this process's slot, just before the file is closed. If the process is still busy or holds references,
-// the slot stays occupied, so that the others take the close for a death and repair the region.
+// the slot stays occupied, so that the others take the close for a death.
 func (g *Group) Leave() {
 	if g != nil && g.self != 0 && !g.busyOrHolding(g.self) {
 		g.hdr.slots[g.self.Slot()].id.Store(0)

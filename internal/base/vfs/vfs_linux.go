@@ -65,7 +65,8 @@ func (f file) Allocate(off, size int64) error {
 	return err
 }
 
-func (f file) Sync() error { return retryOnEINTR(func() error { return unix.Fsync(int(f)) }) }
+// Sync leaves out the times of the last change, which would cost a commit of the file system's journal.
+func (f file) Sync() error { return retryOnEINTR(func() error { return unix.Fdatasync(int(f)) }) }
 
 func (f file) Punch(off, size int64) error {
 	return retryOnEINTR(func() error {

@@ -28,6 +28,7 @@ type Features struct {
 	SharedRuns       bool  // a run of superblocks may hold several blocks
 	Summaries        bool  // writes to the disk begin with a list of their records
 	TableUpkeep      bool  // every process keeps the fields that have been added to the table of segments
+	CheapRepair      bool  // every process notes what it has in hand, so that a repair need not look at every entry
 	GhostSpacing     int64 // bytes of the region for each pair of ghosts
 }
 
@@ -36,7 +37,10 @@ func Of(v Version) Features {
 	if v == First {
 		return Features{GhostSpacing: 1024}
 	}
-	return Features{KeyedHash: true, LongFingerprints: true, ParallelEviction: true, SharedRuns: true, Summaries: true, TableUpkeep: true, GhostSpacing: 512}
+	return Features{
+		KeyedHash: true, LongFingerprints: true, ParallelEviction: true, SharedRuns: true,
+		Summaries: true, TableUpkeep: true, CheapRepair: true, GhostSpacing: 512,
+	}
 }
 
 // IndexUsable reports whether a saved index of that version holds the hashes that keys have now.

@@ -42,7 +42,7 @@ type Manifest struct {
 	Region  uint64 // the ID of the region that had the directory last
 	Witness uint64 // see Trust
 	// Seal is a random number that a saved index must match, if Trust is Sealed.
-	// If it is WhileMounted, it says where the file was made, which tells a copy from the original.
+	// If it is WhileMounted or Durable, it says where the file was made, which tells a copy from the original.
 	Seal  uint64
 	Size  int64 // the cap on the directory
 	Clock clock.Reading
@@ -67,6 +67,8 @@ const (
 	Sealed
 	// WhileMounted is for as long as Witness stands for the present mounting of the file system, in the present boot.
 	WhileMounted
+	// Durable is always, for the records that pass their checksums: no bit is cleared without a sync.
+	Durable
 )
 
 // SwapHeader heads an owner's file of records. Its label is the owner's name.

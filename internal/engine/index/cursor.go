@@ -34,6 +34,7 @@ func (c *Cursor) Lock(t *Table, h Hash) {
 	region.Prefetch(home)
 	c.stripe = t.stripe(tab.tabletWord, h.prefix())
 	c.stripe.LockOrAbandon(t.pool.peers)
+	c.stripe.inHand = tabletName{h.prefix(), t.owner}
 	if t.row.epoch.Load() != epoch || !t.Alive() {
 		c.stripe.Unlock()
 		c.lockAgain(t, h)

@@ -4,24 +4,72 @@ import (
 	"math/bits"
 
 	"github.com/swapcache/swapcache/blockstack"
+	"github.com/swapcache/swapcache/swap"
 )
 
 // Repair finishes what a dead process left half done in the tables, frees every lock,
 // and forgets the tables that are not listed. Only readers without locks may be using them.
 func (p *Pool) Repair() {
-	p.hdr.resizeLock.Reset()
-	if r := &p.hdr.replacing; r.armed.Load() {
-		p.Table(r.owner).finishReplacing()
-	}
-	var pages, trailers, slots int64
+	p.finishResize()
 	for t := range p.tables {
 		if !t.Listed() {
 			t.row.incarnation.Store(0)
 			continue
 		}
-		t.row.epoch.Add(1) // readers may still be in pages that are about to be freed
 		for _, tab := range t.tablets {
 			t.repairTablet(tab)
+		}
+	}
+	p.recount()
+}
+
+// Mend is Repair that looks only at the tablets whose stripes are locked. There must be no unlisted tables.
+func (p *Pool) Mend() {
+	p.finishResize()
+	for name := range p.inHand {
+		t := p.Table(name.owner)
+		t.repairTablet(t.tablet(t.lookup(name.prefix)))
+	}
+	p.recount()
+}
+
+// HasUnlistedTables reports whether a table was being made or dropped.
+func (p *Pool) HasUnlistedTables() bool {
+	for t := range p.tables {
+		if !t.Listed() {
+			return true
+		}
+	}
+	return false
+}
+
+// inHand yields the tablets whose stripes are locked. A holder that had not yet said which it wanted had changed nothing.
+func (p *Pool) inHand(yield func(tabletName) bool) {
+	for i := range p.hdr.stripes {
+		if s := &p.hdr.stripes[i]; s.Held() && p.Listed(s.inHand.owner) && !yield(s.inHand) {
+			return
+		}
+	}
+}
+
+// OwnersInHand yields the owner of each tablet whose stripe is locked. It is for a repair.
+func (p *Pool) OwnersInHand(yield func(swap.Owner) bool) {
+	p.inHand(func(name tabletName) bool { return yield(name.owner) })
+}
+
+func (p *Pool) finishResize() {
+	p.hdr.resizeLock.Reset()
+	if r := &p.hdr.replacing; r.armed.Load() {
+		p.Table(r.owner).finishReplacing()
+	}
+}
+
+// recount adds up the tablets' pages and slots, and frees the stripes.
+func (p *Pool) recount() {
+	var pages, trailers, slots int64
+	for t := range p.tables {
+		t.row.epoch.Add(1) // readers may still be in pages that are about to be freed
+		for _, tab := range t.tablets {
 			pages += int64(tab.pages())
 			trailers += t.trailers(tab.pages())
 			slots += int64(tab.hdr.count)
@@ -68,6 +116,18 @@ func (t *Table) repairHome(tab tablet, home uint32) {
 		}
 	}
 	t.endWrite(t.bucket(tab, home), longestProbe)
+}
+
+// BlockCount returns how many blocks Blocks would yield.
+func (p *Pool) BlockCount() int64 {
+	n := p.hdr.pages.Load()
+	for t := range p.tables {
+		n++ // its directory
+		for range t.tablets {
+			n++
+		}
+	}
+	return n
 }
 
 // Blocks yields the blocks that the tables are made of. Nothing may be using them.

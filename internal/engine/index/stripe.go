@@ -5,6 +5,7 @@ import (
 
 	"github.com/swapcache/swapcache/internal/base/lock"
 	"github.com/swapcache/swapcache/internal/region"
+	"github.com/swapcache/swapcache/swap"
 )
 
 const (
@@ -21,7 +22,14 @@ type stripe struct {
 	lock.Mutex
 	count  atomic.Int64 // slots filled minus slots emptied under this lock; only the sum over all stripes means anything
 	serial uint64       // the last serial number that it gave out
-	_      [region.LineSize - 24]byte
+	inHand tabletName   // what its last holder locked it for, so that a repair knows where to look
+	_      [region.LineSize - 32]byte
+}
+
+// tabletName names a tablet by its table, and one of its prefixes.
+type tabletName struct {
+	prefix prefix
+	owner  swap.Owner
 }
 
 // stripe returns the lock for the tablet w, given one of its prefixes. The choice depends on the top bits that all the
@@ -37,6 +45,7 @@ func (t *Table) lock(p prefix) (*stripe, tabletWord) {
 	for {
 		s := t.stripe(t.lookup(p), p)
 		s.LockOrAbandon(t.pool.peers)
+		s.inHand = tabletName{p, t.owner}
 		if w, ok := t.covers(s, p); ok {
 			return s, w
 		}

@@ -23,6 +23,19 @@ func (c *change) then(later change) {
 	c.set, c.clear = c.set&^later.clear|later.set, c.clear&^later.set|later.clear
 }
 
+// appendChange adds a change to a list, and reports whether that has made it longer.
+func appendChange(changes []change, c change) ([]change, bool) {
+	// A swap-out or an eviction goes through one word after another, and a compaction through two at a time.
+	n := len(changes)
+	for i := n - 1; i >= max(n-2, 0); i-- {
+		if changes[i].Offset == c.Offset {
+			changes[i].then(c)
+			return changes, false
+		}
+	}
+	return append(changes, c), true
+}
+
 // batch is the changes that are written together.
 type batch struct{ changes []change }
 
@@ -53,10 +66,17 @@ func (b *batch) merge() {
 // It sets every bit before it clears any. So if the process is killed half way, a record that
 // compaction has moved is marked in both places rather than in neither.
 func (b *batch) write(pages *pageCache) error {
-	err := b.pass(pages, func(c change) (on, off uint32) { return c.set, 0 })
-	if err != nil {
+	if err := b.writeSets(pages); err != nil {
 		return err
 	}
+	return b.writeClears(pages)
+}
+
+func (b *batch) writeSets(pages *pageCache) error {
+	return b.pass(pages, func(c change) (on, off uint32) { return c.set, 0 })
+}
+
+func (b *batch) writeClears(pages *pageCache) error {
 	return b.pass(pages, func(c change) (on, off uint32) { return 0, c.clear })
 }
 

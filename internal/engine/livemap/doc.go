@@ -1,6 +1,8 @@
 // Package livemap keeps the live bitmap: a bit in a file for each record on disk, set for as long as the record is
 // its key's current value. After a kill, only the records whose bits are set come back.
 //
+// A [Durable] keeps it through a power cut too, and for several processes. The rest of this is about a [Writer].
+//
 // The bits are written to the page cache, which outlives the process, and are not synced. They are written with
 // system calls and not through a mapping, since a page fault on a frozen or hung file system can be neither
 // preempted nor timed out, and so stops every goroutine at the next garbage collection.

@@ -41,17 +41,13 @@ func (q *queue) lock(p Address) (*shard, int) {
 // add queues a change in shard i, which is locked.
 func (q *queue) add(i int, c change) {
 	s := &q.shards[i]
-	// A swap-out or an eviction goes through one word after another, and a compaction through two at a time.
-	n := len(s.changes)
-	for j := n - 1; j >= max(n-2, 0); j-- {
-		if s.changes[j].Offset == c.Offset {
-			s.changes[j].then(c)
-			return
-		}
+	var longer bool
+	s.changes, longer = appendChange(s.changes, c)
+	if !longer {
+		return
 	}
-	s.changes = append(s.changes, c)
 	q.len.Add(1)
-	if n == 0 {
+	if len(s.changes) == 1 {
 		q.filled.Or(1 << i)
 	}
 }

@@ -23,7 +23,7 @@ type Config struct {
 	MaxBatch int               // changes that a batch usually has room for
 }
 
-// Writer keeps one file's bitmap up to date until it is revoked or closed. It is safe for concurrent use.
+// Writer is the Map of a private store that is not durable. It keeps one file's bitmap up to date until it is revoked or closed.
 // A nil Writer stands for no bitmap.
 type Writer struct {
 	config Config
@@ -70,13 +70,13 @@ func Start(config Config) *Writer {
 	return w
 }
 
-// Active reports whether the bitmap is being kept.
+// Active implements Map.
 func (w *Writer) Active() bool { return w != nil && !w.stopped.Load() }
 
-// Grow says that the file is now size bytes long.
+// Grow implements Map.
 func (w *Writer) Grow(size int64) { w.size.Store(size) }
 
-// Set queues the setting of a record's bit, unless the record is suspended.
+// Set implements Map.
 func (w *Writer) Set(b Bits) {
 	if !w.awaitRoom(b) {
 		return
@@ -103,7 +103,7 @@ func (w *Writer) endLinger() {
 	}
 }
 
-// Clear queues the clearing of bits.
+// Clear implements Map.
 func (w *Writer) Clear(b Bits) {
 	if w.awaitRoom(b) {
 		s, i := w.queue.lock(b.Address)
@@ -112,7 +112,7 @@ func (w *Writer) Clear(b Bits) {
 	}
 }
 
-// Invalidate is Clear for a record whose key may be written again. The key is Pending until the bit is clear.
+// Invalidate implements Map.
 func (w *Writer) Invalidate(b Bits, key Fingerprint) {
 	w.Clear(b)
 	// A batch is counted before it takes the queue, so the change is in the next one at the latest.
@@ -121,8 +121,7 @@ func (w *Writer) Invalidate(b Bits, key Fingerprint) {
 	w.relieve(keys, batch)
 }
 
-// Suspend is Clear for a record that is still current, but is about to be overwritten.
-// Nothing sets its bit again until each Suspend has been followed by Resume.
+// Suspend implements Map.
 func (w *Writer) Suspend(b Bits) {
 	s, _ := w.queue.lock(b.Address)
 	s.suspended = append(s.suspended, b) // even for a bit that the file does not reach yet: it may grow, and be filled in, before Resume
@@ -130,7 +129,7 @@ func (w *Writer) Suspend(b Bits) {
 	w.Clear(b)
 }
 
-// Resume ends a Suspend.
+// Resume implements Map.
 func (w *Writer) Resume(b Bits) {
 	s, _ := w.queue.lock(b.Address)
 	defer s.mu.Unlock()
@@ -173,8 +172,7 @@ func (w *Writer) wake() {
 	w.work.Signal()
 }
 
-// Pending reports whether a write of the key has to Wait, because a kill now could bring an older value back.
-// The caller holds the lock that any Invalidate of the key was called under.
+// Pending implements Map.
 func (w *Writer) Pending(key Fingerprint) bool {
 	if !w.Active() {
 		return w.InDoubt()
@@ -222,7 +220,7 @@ func (w *Writer) Revoke(cause error) error {
 	return w.revokeErr
 }
 
-// InDoubt reports whether the file may have bits set that should not be, and could not be revoked.
+// InDoubt implements Map.
 func (w *Writer) InDoubt() bool { return w != nil && w.inDoubt.Load() }
 
 // Close writes what is queued, and stops. No change may follow. The file must stay open while the Watchdog has calls overdue.
