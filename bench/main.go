@@ -25,7 +25,7 @@ var (
 	rounds   = flag.Int("rounds", 3, "rounds to take the median of")
 	duration = flag.Duration("time", 400*time.Millisecond, "length of each timed phase; the wide grids take half")
 	dir      = flag.String("dir", os.TempDir(), "directory for the stores' files")
-	shm      = flag.String("shm", "/dev/shm", "directory for shared stores; it needs 2 GiB")
+	shm      = flag.String("shm", "/dev/shm", "directory for shared stores; it needs 4 GiB")
 	traces   = flag.String("traces", "", "directory with the traces, for the hit ratios and the production mix")
 	write    = flag.Bool("write", false, "rewrite the sections and charts of the benchmarks that run, in whichever page holds each")
 	repo     = flag.String("repo", "..", "root of the repository whose pages -write rewrites")
@@ -77,7 +77,10 @@ var benchmarks = []benchmark{
 	{name: "overwrite", title: "Steady overwrites with the disk 70% live", stores: []string{buffered}, shapes: []string{"256 B", "4 KiB", "64 KiB", "1 MiB"}, once: true, run: benchOverwrite},
 	{name: "flushed", title: "Overwrites of flushed keys that are still in RAM, beside keys with no disk copy", stores: []string{flushedKeys, "no disk copy"}, run: benchFlushed},
 	{name: "swapped-writes", title: "Overwrites and deletes of swapped keys, beside sets of new keys: 1,000 B, direct I/O", stores: []string{"swapcache", newKeys}, shapes: []string{"overwrites", "deletes"}, run: benchSwappedWrites},
-	{name: "restart", title: "Restarts, with direct I/O", stores: []string{"swapcache"}, shapes: []string{"1M × 1 KiB", "10M × 1 KiB", "2.5M × 100 B"}, once: true, run: benchRestart},
+	{name: "restart", title: "Restarts, with direct I/O", stores: []string{"swapcache"}, shapes: []string{"500k × 16,000 B", "10M × 1 KiB", "2.5M × 100 B"}, once: true, run: benchRestart},
+	{name: "durable-fill", title: "Filling a durable cache with new keys, beside the default: 32 MiB of RAM, direct I/O, 2 goroutines", stores: []string{durable, "default"}, run: benchDurableFill},
+	{name: "durable-writes", title: "Overwrites of swapped keys in a durable cache, beside a bare write and sync for each: 1,000 B", stores: []string{durable, bareSync}, run: benchDurableWrites},
+	{name: "terabyte", title: "Sets that swap, with 16 GiB of RAM and 1 TiB of disk, beside a hundredth of each: 1,000 B, 2 goroutines", stores: []string{"swapcache", "a hundredth"}, run: benchTerabyte},
 	{name: "direct", title: "Uniform gets of swapped 4,000 B values, direct I/O, 8 goroutines", stores: []string{"swapcache", "pread"}, run: benchDirect},
 	{name: "direct-large", title: "Uniform gets of swapped 1 MiB values, direct I/O, 4 goroutines", stores: []string{"swapcache", "pread"}, run: benchDirectLarge},
 	{name: "crowd", title: "Uniform gets of swapped 4,000 B values, direct I/O, 5,000 goroutines", stores: []string{"swapcache"}, run: benchCrowd},
@@ -94,7 +97,7 @@ var benchmarks = []benchmark{
 	{name: "memcached", title: "swapcache serve, beside memcached with extstore: 64 MiB of RAM, 4 GiB of disk, 4 KiB values", stores: []string{buffered, defaultOptions, "memcached"}, run: benchMemcached},
 	{name: "counter", title: "A shared counter, beside the Prometheus client's own", stores: []string{"swapcache", "prometheus"}, inRAM: true, run: benchCounter},
 	{name: "growth", title: "Time of one Set, as a kind grows to 25M keys", stores: []string{"swapcache"}, once: true, inRAM: true, run: benchGrowth},
-	{name: "repair", title: "Wait for the lock of a killed process, 256 MiB of RAM", stores: []string{"swapcache"}, once: true, inRAM: true, run: benchRepair},
+	{name: "repair", title: "Longest wait of a write after a kill", stores: []string{"swapcache", "a tenth"}, once: true, inRAM: true, run: benchRepair},
 	{name: "alloc", title: "Allocator: each goroutine replaces its 10,000 blocks of 20 B at random (M/s)", stores: []string{"swapcache", "cgo"}, run: benchAlloc},
 	{name: "local", title: "Allocator: the same replacements through a Local, beside a loop in C (M/s)", stores: []string{"swapcache", "glibc", "jemalloc"}, run: benchLocal},
 	{name: "replay", title: "Replay of allocations from 4 B to 4 MiB; make also zeroes", stores: []string{"swapcache", "make", "cgo"}, run: benchReplay},

@@ -3,13 +3,11 @@ package main
 import (
 	"errors"
 	"fmt"
-	"io"
 	"log/slog"
-	"strings"
+	"os"
 	"time"
 
 	"github.com/swapcache/swapcache"
-	"github.com/swapcache/swapcache/internal/base/vfs"
 	"github.com/swapcache/swapcache/internal/sim/workload"
 	"github.com/swapcache/swapcache/kv"
 )
@@ -18,9 +16,9 @@ var restartShapes = map[string]struct {
 	keys, size int
 	memory     int64
 }{
-	"1M × 1 KiB":   {1_000_000, kib, 64 * mib},
-	"10M × 1 KiB":  {10_000_000, kib, 640 * mib},
-	"2.5M × 100 B": {2_500_000, 100, 64 * mib},
+	"10M × 1 KiB":     {10_000_000, kib, 640 * mib},
+	"2.5M × 100 B":    {2_500_000, 100, 64 * mib},
+	"500k × 16,000 B": {500_000, 16_000, 64 * mib},
 }
 
 // benchRestart fills a cache and closes it. A child process, "closed", then times Open and exits without
@@ -43,17 +41,16 @@ func benchRestart(name, dir string) ([]figure, error) {
 	closing := time.Since(start).Seconds()
 	closed, errClosed := runProcess("restart", "closed", dir, "-shape", *shape)
 	killed, errKilled := runProcess("restart", "killed", dir, "-shape", *shape)
-	bare, errBare := readThrough(dir)
-	if err := errors.Join(errClosed, errKilled, errBare); err != nil {
+	if err := errors.Join(errClosed, errKilled); err != nil {
 		return nil, err
 	}
 	figures := []figure{
 		{"write (s)", write, forInformation},
 		{"Close (s)", closing, forInformation},
 		{"Open after Close (s)", closed[0].Value, forInformation},
-		{"Open after Close ÷ write", closed[0].Value / write, forInformation},
 		{"Open after a kill (s)", killed[0].Value, forInformation},
-		{"scan speed ÷ bare sequential read", bare / killed[0].Value, forInformation},
+		{"Open after a kill ÷ after Close", killed[0].Value / closed[0].Value, forInformation},
+		{"read after a kill ÷ data (%)", 100 * killed[2].Value / float64(sh.keys*sh.size), forInformation},
 		{"peak RSS of either Open ÷ Memory", max(closed[1].Value, killed[1].Value) / float64(sh.memory), forInformation},
 	}
 	for i := range figures {
@@ -62,9 +59,10 @@ func benchRestart(name, dir string) ([]figure, error) {
 	return figures, nil
 }
 
-// reopen returns the time and the RSS that Open takes. The process then ends without Close, as if killed.
+// reopen returns the time and the RSS that Open takes, and the bytes that it reads. The process then ends without Close, as if killed.
 func reopen(opts swapcache.Options, keys int, want kv.Ending) ([]figure, error) {
 	before, _ := workload.RSS()
+	readBefore, errBefore := bytesRead()
 	start := time.Now()
 	s, err := openOurs(opts)
 	if err != nil {
@@ -75,34 +73,18 @@ func reopen(opts swapcache.Options, keys int, want kv.Ending) ([]figure, error) 
 	if got := s.Stats().Start; got.After != want || got.Entries != int64(keys) {
 		return nil, fmt.Errorf("it started with %+v", got)
 	}
-	return []figure{{Value: took.Seconds()}, {Value: float64(peak - before)}}, nil
+	read, err := bytesRead()
+	return []figure{{Value: took.Seconds()}, {Value: float64(peak - before)}, {Value: float64(read - readBefore)}}, errors.Join(errBefore, err)
 }
 
-// readThrough returns the seconds that it takes to read the swap files from start to end, 1 MiB at a time with direct I/O.
-func readThrough(dir string) (float64, error) {
-	files, err := vfs.OpenDir(dir)
+// bytesRead returns how much this process has read, by the kernel's count: through system calls, or from
+// devices if that is more, as it is with asynchronous I/O and read-ahead.
+func bytesRead() (int64, error) {
+	text, err := os.ReadFile("/proc/self/io")
 	if err != nil {
 		return 0, err
 	}
-	defer files.Close()
-	names, err := files.List()
-	start, buf := time.Now(), aligned(mib)
-	for _, name := range names {
-		if !strings.HasSuffix(name, ".swap") {
-			continue
-		}
-		f, err := files.Open(name)
-		if err != nil {
-			return 0, err
-		}
-		_, err = f.Direct()
-		for off := int64(0); err == nil; off += mib {
-			_, err = f.ReadAt(buf, off)
-		}
-		_ = f.Close()
-		if !errors.Is(err, io.EOF) {
-			return 0, err
-		}
-	}
-	return time.Since(start).Seconds(), err
+	var calls, devices, other int64
+	_, err = fmt.Sscanf(string(text), "rchar: %d\nwchar: %d\nsyscr: %d\nsyscw: %d\nread_bytes: %d", &calls, &other, &other, &other, &devices)
+	return max(calls, devices), err
 }

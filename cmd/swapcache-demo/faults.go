@@ -97,7 +97,7 @@ func runFaults(ctx context.Context, cfg config, dir string, stdout, stderr io.Wr
 		cfg: cfg, log: stderr, rng: rand.New(rand.NewPCG(1, 1)), writes: make([]uint32, cfg.keys()), buf: make([]byte, cfg.valueSize),
 		opts: kv.Options{
 			Memory: int64(cfg.memory), Dir: dir, Disk: int64(cfg.disk), BufferedIO: cfg.buffered, Lock: swapcache.LockMode(cfg.lock),
-			Pages: cfg.pages, DiskTimeout: faultDiskTimeout,
+			Pages: cfg.pages, Durable: cfg.durable, DiskTimeout: faultDiskTimeout,
 		},
 	}
 	if err := d.open(); err != nil {

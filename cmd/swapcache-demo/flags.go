@@ -22,7 +22,7 @@ type config struct {
 	processes                     int
 	pages                         swapcache.Pages
 	buffered, json, kill          bool
-	faults                        bool
+	faults, durable               bool
 }
 
 func (c config) keys() int { return int(c.data / c.valueSize) }
@@ -44,6 +44,7 @@ func parseFlags(args []string, help io.Writer) (config, error) {
 		return err
 	})
 	fs.BoolVar(&cfg.buffered, "buffered", false, "go through the page cache instead of direct I/O")
+	fs.BoolVar(&cfg.durable, "durable", false, "sync as a cache must that is to survive a power cut")
 	fs.IntVar(&cfg.processes, "processes", 0, "share the cache between this `number` of worker processes")
 	fs.BoolVar(&cfg.kill, "kill", false, "kill and restart the workers at random moments (4 of them, without -processes)")
 	fs.BoolVar(&cfg.faults, "faults", false, "put the cache through disk faults, a kill and a restart, one after another")
@@ -73,6 +74,9 @@ func (c *config) complete(given map[string]bool) error {
 	}
 	if c.disk > 0 && c.disk < 1<<20 {
 		return fmt.Errorf("-disk is %v; it must be 1 MiB or more, or 0 for RAM only", c.disk)
+	}
+	if c.durable && given["disk"] && c.disk == 0 {
+		return errors.New("-durable needs a disk; it does not go with -disk 0")
 	}
 	const maxDisk = 8 << 40
 	if given["trace"] {

@@ -63,7 +63,7 @@ func demo(ctx context.Context, cfg config, stdin io.Reader, stdout, stderr io.Wr
 	}
 
 	opts := swapcache.Options{
-		Memory: int64(cfg.memory), Disk: int64(cfg.disk), BufferedIO: cfg.buffered, Scratch: true,
+		Memory: int64(cfg.memory), Disk: int64(cfg.disk), BufferedIO: cfg.buffered, Durable: cfg.durable, Scratch: !cfg.durable,
 		Lock: swapcache.LockMode(cfg.lock), Pages: cfg.pages,
 	}
 	if cfg.disk > 0 {

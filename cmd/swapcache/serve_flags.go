@@ -24,6 +24,7 @@ type serveConfig struct {
 	socket, metrics string
 	dir, shared     string
 	buffered        bool
+	durable         bool
 	dirTimeout      time.Duration
 	shutdownTimeout time.Duration
 }
@@ -48,6 +49,7 @@ func serveFlags(fs *flag.FlagSet, c *call) {
 	fs.Var(&s.disk, "disk", "limit on the files in -dir, a `size` such as 500g")
 	fs.StringVar(&s.shared, "shared", "", "`file` to hold the RAM, say under /dev/shm, so that it outlives a kill and can be shared")
 	fs.BoolVar(&s.buffered, "buffered", false, "go through the page cache instead of direct I/O")
+	fs.BoolVar(&s.durable, "durable", false, "keep what is in -dir through a power cut; a write that outdates a copy there waits for a sync")
 	fs.StringVar(&s.metrics, "metrics", "", "`address` for Prometheus's /metrics, as HOST:PORT, or :PORT for loopback")
 	fs.DurationVar(&s.dirTimeout, "dir-timeout", 30*time.Second, "time to wait for another server to give up -dir; 0 to fail at once")
 	fs.DurationVar(&s.shutdownTimeout, "shutdown-timeout", 25*time.Second, "time to finish commands and save, after SIGTERM or SIGINT; 0 for no limit")
@@ -92,12 +94,16 @@ func (s *serveConfig) check(given []string) error {
 		return fmt.Errorf("-disk is %v; it must be 1 MiB or more, with a unit, as in -disk 500g", s.disk)
 	case !s.joins() && (s.dir == "") != (s.disk == 0):
 		return errors.New("-dir and -disk go together; give both, or neither for RAM only")
+	case !s.joins() && s.durable && s.dir == "":
+		return errors.New("-durable needs -dir and -disk")
 	}
 	return nil
 }
 
 func (s *serveConfig) cacheOptions(given []string, log *slog.Logger) swapcache.Options {
-	opts := swapcache.Options{Memory: int64(s.memory), Dir: s.dir, Disk: int64(s.disk), Shared: s.shared, BufferedIO: s.buffered, Logger: log}
+	opts := swapcache.Options{
+		Memory: int64(s.memory), Dir: s.dir, Disk: int64(s.disk), Shared: s.shared, BufferedIO: s.buffered, Durable: s.durable, Logger: log,
+	}
 	if s.joins() && !slices.Contains(given, "m") {
 		opts.Memory = 0
 	}

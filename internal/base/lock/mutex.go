@@ -74,12 +74,12 @@ func (m *Mutex) waitOrAbandon(g *peers.Group) {
 const firstSleep = 2 * time.Millisecond
 
 // nextSleep returns the timeout that follows one that has run out. It grows to 64 ms, so that hundreds of waiters can
-// poll without using much processor time.
+// poll without using much processor time, but slowly, so that a death is noticed within a quarter of the time waited.
 func nextSleep(timeout time.Duration) time.Duration {
 	if len(sleepPermits) == cap(sleepPermits) {
 		return firstSleep // other goroutines may be waiting for a permit, so return it soon
 	}
-	return min(4*timeout, 64*time.Millisecond)
+	return min(timeout+timeout/4, 64*time.Millisecond)
 }
 
 // BackOffOrAbandon pauses between the tries of a caller that waits for either of two things, and so cannot sleep on
