@@ -33,6 +33,8 @@ func benchRepair(name, dir string) ([]figure, error) {
 	if name != "swapcache" {
 		memory, keys = memory/10, keys/10
 	}
+	collected := make(chan struct{}, 1)
+	crash.Collected.Hook = func() { collected <- struct{}{} }
 	s, err := openOurs(swapcache.Options{Memory: memory, Shared: path})
 	if err != nil {
 		return nil, err
@@ -41,9 +43,9 @@ func benchRepair(name, dir string) ([]figure, error) {
 	d.fill()
 	figures := []figure{{"entries (M)", float64(s.Stats().Entries) / 1e6, forInformation}}
 	for _, worker := range []string{"nobody", newWorker, oldWorker} {
-		waits := make([]float64, 5)
+		waits := make([]float64, 3)
 		for i := range waits {
-			wait, err := longestWait(s, d, dir, worker)
+			wait, err := longestWait(s, d, dir, worker, collected)
 			if err != nil {
 				return nil, err
 			}
@@ -57,8 +59,7 @@ func benchRepair(name, dir string) ([]figure, error) {
 
 func repairDataset(s ours, keys int) dataset { return dataset{store: s, keys: keys, valueSize: 100} }
 
-func longestWait(s ours, d dataset, dir, worker string) (longest time.Duration, err error) {
-	const collecting = 3 * time.Second // more than the background work takes
+func longestWait(s ours, d dataset, dir, worker string, collected <-chan struct{}) (longest time.Duration, err error) {
 	var stop atomic.Bool
 	var wg sync.WaitGroup
 	wg.Go(func() {
@@ -69,11 +70,14 @@ func longestWait(s ours, d dataset, dir, worker string) (longest time.Duration, 
 		}
 	})
 	want := s.Stats().Repairs
-	if worker != "nobody" {
+	if worker == "nobody" {
+		time.Sleep(time.Second)
+	} else {
 		_, _ = runProcess("repair", worker, dir) // it is killed, and the count of repairs shows that it held a lock
 		want++
+		<-collected
+		time.Sleep(10 * time.Millisecond)
 	}
-	time.Sleep(collecting)
 	stop.Store(true)
 	wg.Wait()
 	if got := s.Stats().Repairs; got != want {

@@ -10,9 +10,13 @@ import (
 )
 
 // Check verifies that the index, the allocator and the disk's tables agree with each other, down to
-// each block. It first collects whatever a dead process has leaked. It reads no record. In a shared store it holds up all calls but hits in RAM until it is done.
+// each block. It first collects whatever a dead process has leaked, and reads no record.
+// In a shared store it holds up all calls but hits in RAM until it is done.
 // In a private one, no other call may be in flight and no reference held.
-func (s *Store) Check() (err error) {
+func (s *Store) Check() error { return s.checkAfter(s.collectAll) }
+
+// checkAfter runs prepare, and then the checks, while the store stands still.
+func (s *Store) checkAfter(prepare func() error) (err error) {
 	pass, ok := s.gate.Enter()
 	if !ok {
 		return s.errClosed()
@@ -26,7 +30,7 @@ func (s *Store) Check() (err error) {
 		}
 	}()
 	errPause := s.peers.Pause(func() {
-		if err = s.collectAll(); err != nil {
+		if err = prepare(); err != nil {
 			return
 		}
 		err = s.heap.Check(func(active int) error {

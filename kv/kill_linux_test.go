@@ -133,7 +133,8 @@ func TestKillAtEveryPoint(t *testing.T) {
 	t.Parallel()
 	arenas, rng := []*arena{newArena(t, t.TempDir(), 1), newArena(t, t.TempDir(), 3)}, testkit.Rand(t)
 	for _, p := range crash.Points {
-		if p == crash.FileClaimed || p == crash.FileBuilt || strings.HasPrefix(p.Name, "arena") || strings.HasPrefix(p.Name, "restart") {
+		layer, _, _ := strings.Cut(p.Name, ":")
+		if p == crash.FileClaimed || p == crash.FileBuilt || layer == "arena" || layer == "restart" || layer == "collect" {
 			continue // they have tests of their own
 		}
 		first := rng.IntN(len(arenas))

@@ -54,6 +54,14 @@ var scenarios = []scenario{
 		name: "four evictors, full disk", opts: kv.Options{Memory: 6 * MiB, Disk: 8 * MiB, BufferedIO: true, Seams: seam.Set{Evictors: 4, Memory: vm.Heap{}}},
 		kinds: 12, kindOptions: []kv.KindOptions{{Kept: true}}, keys: 1500, maxValue: 32 * KiB, steps: 5000, lossy: true, fillsDisk: true,
 	},
+	{
+		name: "surveyed table, all fits", opts: kv.Options{Memory: 4 * MiB, Disk: 32 * MiB, BufferedIO: true, Seams: seam.Set{SmallTable: 4}},
+		kinds: 2, keys: 1500, maxValue: 32 * KiB, steps: 15000,
+	},
+	{
+		name: "surveyed table, full disk", opts: kv.Options{Memory: 6 * MiB, Disk: 8 * MiB, BufferedIO: true, Seams: seam.Set{Evictors: 2, SmallTable: 4}},
+		kinds: 12, kindOptions: []kv.KindOptions{{Kept: true}}, keys: 1500, maxValue: 32 * KiB, steps: 5000, lossy: true, fillsDisk: true,
+	},
 	{name: "four evictors, RAM only", opts: kv.Options{Memory: 4 * MiB, Seams: seam.Set{Evictors: 4}}, keys: 2000, maxValue: 100 * KiB, steps: 5000, lossy: true},
 	{
 		name: "colliding hashes taken for keys", opts: kv.Options{Memory: 4 * MiB, Disk: 48 * MiB, BufferedIO: true, Seams: seam.Set{LostHashBits: 1<<52 - 1, TrustLostHashBits: true}},

@@ -132,6 +132,7 @@ func (c collection) collectHeap() {
 	if finished {
 		c.alone(func() {
 			c.freeLeaks(suspects)
+			crash.Collected.Pass()
 			raise(&c.leaks.done, found)
 		})
 	}

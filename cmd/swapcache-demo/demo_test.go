@@ -56,6 +56,12 @@ func TestDemoSwapsAndVerifies(t *testing.T) {
 	assert.Zero(t, s.Misses)
 }
 
+func TestDurableDemoLeavesNothingBehind(t *testing.T) {
+	s := runJSON(t, "", "-durable -memory 4m -data 8m -duration 100ms")
+	assert.EqualValues(t, (8<<20)/4096, s.Entries)
+	assert.Zero(t, s.Misses)
+}
+
 func TestWorkersShareTheCacheAndAreKilled(t *testing.T) {
 	if runtime.GOOS != "linux" {
 		code, _, errs := runDemo(t.Context(), t, nil, "-processes 2")
@@ -158,7 +164,7 @@ func TestBadUsageNamesTheFlag(t *testing.T) {
 	for args, want := range map[string]string{
 		"-memory 1m": "-memory", "-memory 64 MiB": `"MiB" is not a flag`, "-disk 5": "-disk", "-lock maybe": "-lock",
 		"-value-size 0": "-value-size", "-value-size 17m": "-value-size", "-data 1": "-data", "-trace x -data 1g": "-data",
-		"-processes 0": "-processes", "-processes 999": "-processes", "-trace x -kill": "-kill",
+		"-processes 0": "-processes", "-processes 999": "-processes", "-trace x -kill": "-kill", "-durable -disk 0": "-durable",
 	} {
 		code, _, errs := runDemo(t.Context(), t, nil, args)
 		assert.Equal(t, 2, code, args)

@@ -73,19 +73,23 @@ func (s server) ask(t *testing.T, commands string) string {
 
 // restart is a way to stop a server so that the next starts warm.
 type restart struct {
-	signal syscall.Signal
-	shared bool
+	signal          syscall.Signal
+	shared, durable bool
 }
 
 var restarts = map[string]restart{
 	"saved on SIGTERM":     {signal: syscall.SIGTERM},
 	"shared after SIGINT":  {signal: syscall.SIGINT, shared: true},
 	"shared after SIGKILL": {signal: syscall.SIGKILL, shared: true},
+	"shared and durable":   {signal: syscall.SIGKILL, shared: true, durable: true},
 }
 
 func (r restart) flags(t *testing.T) []any {
 	t.Helper()
 	flags := []any{"-dir", t.TempDir(), "-disk", "64m"}
+	if r.durable {
+		flags = append(flags, "-durable")
+	}
 	if r.shared {
 		flags = append(flags, "-shared", filepath.Join(t.TempDir(), "store"))
 	}
@@ -202,7 +206,7 @@ func TestServeUsage(t *testing.T) {
 	for args, want := range map[string]string{
 		"x": "only flags", "-m3": "-m is 3.0 MiB", "-m lots": "want a size", "-I 512": "-I is 512 B", "-m64 -I17m": "quarter of -m",
 		"-p 65536": "-p is", "-c0": "-c is 0", "-disk 1g": "go together", "-dir x": "go together", "-dir x -disk 500": "with a unit",
-		"-l ,": "is empty", "-shutdown-timeout -1s": "-shutdown-timeout is",
+		"-l ,": "is empty", "-durable": "-durable needs -dir", "-shutdown-timeout -1s": "-shutdown-timeout is",
 	} {
 		assert.Contains(t, runs(t, 2, strings.Fields("serve -p0 "+args)...), want)
 	}

@@ -78,8 +78,10 @@ var (
 	Checking      = point("kv: others paused, locks held")
 	KindEmptied   = point("kv: kind emptied, not freed")
 
-	Collecting    = point("repair: resident blocks about to be marked")
 	RepairBegun   = point("repair: index repaired, blocks in use not yet marked")
 	RepairMarked  = point("repair: blocks in use marked, free stacks not rebuilt")
 	RepairRebuilt = point("repair: state rebuilt, dead processes' slots not freed")
+
+	Collecting = point("collect: resident blocks about to be marked")
+	Collected  = point("collect: leaks freed, not recorded as done")
 )

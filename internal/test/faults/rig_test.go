@@ -3,7 +3,6 @@
 package faults
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -13,7 +12,6 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
-	"sync"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -57,7 +55,7 @@ type rig struct {
 	tellsCopies bool
 	disk        *faultfs.Disk // nil unless the test cuts the power
 	hook        faultfs.Hook  // for each FS in turn
-	log         logBuffer
+	log         testkit.Transcript
 
 	current atomic.Pointer[faultfs.FS] // fs, for hooks
 	fs      *faultfs.FS
@@ -282,23 +280,6 @@ func (r *rig) usage() (blocks, length int64) {
 		return nil
 	})
 	return blocks, length
-}
-
-type logBuffer struct {
-	mu  sync.Mutex
-	buf bytes.Buffer
-}
-
-func (b *logBuffer) Write(p []byte) (int, error) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.buf.Write(p)
-}
-
-func (b *logBuffer) String() string {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.buf.String()
 }
 
 // await waits for something that another goroutine is about to do.

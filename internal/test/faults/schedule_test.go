@@ -162,6 +162,7 @@ var configurations = []configuration{
 	{"colliding hashes", kv.Options{Memory: 4 * MiB, Disk: 8 * MiB, BufferedIO: true, Seams: seam.Set{LostHashBits: 1<<58 - 1}}, []string{cache}, 150, 64 * KiB, 500, false},
 	{"colliding hashes taken for keys", kv.Options{Memory: 4 * MiB, Disk: 8 * MiB, BufferedIO: true, Seams: seam.Set{LostHashBits: 1<<57 - 1, TrustLostHashBits: true}}, []string{cache}, 150, 64 * KiB, 500, false},
 	{"three evictors, full disk", kv.Options{Memory: 4 * MiB, Disk: 4 * MiB, BufferedIO: true, Seams: seam.Set{Evictors: 3}}, []string{cache, kept, quota}, 100, 64 * KiB, 900, false},
+	{"surveyed table, full disk", kv.Options{Memory: 4 * MiB, Disk: 4 * MiB, BufferedIO: true, Seams: seam.Set{SmallTable: 4}}, []string{cache, kept, quota}, 100, 64 * KiB, 900, false},
 	{"shared", kv.Options{Memory: 4 * MiB, Disk: 8 * MiB, BufferedIO: true}, []string{cache}, 250, 64 * KiB, 700, true},
 }
 

@@ -52,3 +52,31 @@ func TestDamagedSummariesLoseNoEntry(t *testing.T) {
 		})
 	}
 }
+
+func TestDamagedSummariesReviveNothing(t *testing.T) {
+	const keys, size = 3000, KiB
+	r := start(t, kv.Options{Memory: 4 * MiB, Disk: 16 * MiB, BufferedIO: true})
+	r.fill(cache, 0, keys, size)
+	r.flush()
+	for i := range keys / 3 {
+		require.NoError(t, r.delete(address{cache, i}))
+	}
+	r.fill(cache, keys/3, 2*keys/3, size)
+	r.flush()
+	r.kill()
+	require.Greater(t, r.damageSummaries(), 10)
+	require.EqualValues(t, 2*keys/3, r.open().Entries)
+	assert.Zero(t, r.audit())
+}
+
+func TestOpenAfterAKillReadsLittleOfTheData(t *testing.T) {
+	const keys, size = 4000, 16_000
+	r := start(t, kv.Options{Memory: 64 * MiB, Disk: 1024 * MiB, BufferedIO: true})
+	r.fill(cache, 0, keys, size)
+	r.flush()
+	r.kill()
+	require.EqualValues(t, keys, r.open().Entries)
+	read := r.store.Stats().Swap.BytesRead
+	assert.Positive(t, read)
+	assert.Less(t, read, int64(keys*size/50))
+}

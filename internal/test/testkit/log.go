@@ -23,3 +23,10 @@ func (t *Transcript) Count(phrase string) int {
 	defer t.mu.Unlock()
 	return bytes.Count(t.text.Bytes(), []byte(phrase))
 }
+
+// String returns all that has been written.
+func (t *Transcript) String() string {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.text.String()
+}
