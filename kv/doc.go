@@ -15,10 +15,10 @@
 //
 // A block or a record belongs to an entry only while a slot of the index leads to it. One lock, the key's stripe,
 // is held to change the slot, to change the block's bytes, and to free the record. In a shared store a write takes
-// effect by one store to the slot, so its process may be killed at any instruction: the rest is rebuilt from the slots.
+// effect by one store to the slot, so its process may be killed at any instruction: the rest can be rebuilt from the slots.
 //
 // A caller's function runs with no lock held, and a key's record is read with its stripe unlocked. Other locks are
-// held across I/O: the heap's eviction lock while entries are swapped out or flushed, the index's resize lock while
+// held across I/O: the heap's eviction locks while entries are swapped out or flushed, the index's resize lock while
 // it waits for memory, and the root lock while a kind's file is made or removed.
 //
 // # Where to start reading

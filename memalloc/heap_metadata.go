@@ -9,7 +9,7 @@ import (
 )
 
 // superblockMeta is what the eviction policy knows of a superblock. The areas' FIFO queues are not stored as
-// lists: one pass over this small table finds the oldest member of each.
+// lists: one pass over this table finds the oldest members of each.
 type superblockMeta struct {
 	place  atomic.Uint64
 	expiry clock.Alarm // when a sweep for expired blocks will pay

@@ -8,21 +8,22 @@
 // belongs to, so files have holes. A record that does not fit runs on into the next segment that its owner opens.
 //
 //	file:     | header | segment 0 | segment 1 | ... |
-//	segment:  | record | record | zeros to the end of the page | record | ... |
+//	segment:  | summary | record | record | zeros to the end of the page | summary | record | ... |
 //	record:   | frame | head | body | zeros |
 //
 // The package keeps no list of records, only the live bytes of each segment. A segment is free when it has none. To
-// find out what is in a segment, it reads the segment and asks the [RecordIndex] about each record.
+// find out what is in a segment, it reads the segment's summaries and asks the [RecordIndex] about each record.
 //
 // With Options.Persist the records outlive the Store. The RecordIndex marks each one in the live bitmap while it is
 // current, [Store.Seal] makes that survive a power cut, and [Store.Restore] hands the marked records to the next
 // RecordIndex. A record must never be marked unless the RecordIndex holds it, or nothing would unmark it when its
-// key is written again.
+// key is written again. durable.go has what it takes to survive a power cut without a seal.
 //
 // # Concurrency
 //
 // Reading, marking and freeing are safe for concurrent use. The methods that write say that they need the eviction lock:
 // one caller at a time, of all the processes that share the Storage. That is the lock of memalloc.Heap.Exclusive; a user without a Heap supplies its own.
+// With Options.Writers, that many swap-outs can run at once instead, as table_access.go describes.
 //
 // # Parts
 //
@@ -34,9 +35,11 @@
 //	diskSpace     space*.go     what the files have allocated, within the limits
 //	liveBitmap    bitmap*.go    which records are current, and the saved table of segments
 //	Reader        read*.go      reads one record, or a batch
-//	appendLog     log.go        packs records into segments
-//	scanner       scanner.go    finds the live records of a segment
+//	appendLog     log*.go       packs records into segments
+//	scanner       scanner*.go   finds the live records of a segment
 //	reclaimer     reclaim*.go   compacts, expires and evicts, to make room
+//	writer        writer.go     one of each of the last three, for one swap-out at a time
+//	Census        census.go     corrects the table after a death
 //	verifier      verify.go     notices files that have gone, and makes them again
 //	sealer        seal.go       saves the index and syncs, at Close
 //	recoverer     recover*.go   takes over what the last store left, at Open

@@ -8,13 +8,14 @@
 //
 // Apart from lock-free reads, a process works in the region only inside [Group.RunWithRetry] or after [Group.Enter],
 // which count it as busy. If it keeps a block after the call has returned, it records a reference with [Group.Hold].
-// A process that dies while it is neither busy nor holding a reference leaves nothing to clean up.
+// A process that dies while it is neither busy nor holding a reference leaves nothing to clean up. With
+// [Group.ReleaseWith], one that only held references needs no repair either.
 //
 // # Repair
 //
 // Any other death may leave locks held and changes half made. There is no undo log. The region has a little primary
 // state, such as the index's slots, which is valid after every single store. All the rest (free lists, counts, locks)
-// is derived from it, and a repair derives it again:
+// is derived from it, and a repair derives again what may be wrong:
 //
 //  1. Detect. A caller that has waited a while or is short of space calls [Group.PollOrAbandon]. That finds the dead
 //     process (detectDeaths) and marks the region broken, which keeps new calls out. Join and Pause look too.
