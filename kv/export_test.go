@@ -5,3 +5,9 @@ func (s *Store) Collecting() bool { return s.hasHeapLeaks() || s.needsCensus() }
 
 // CheckAsItIs is Check, except that it collects nothing first. So it fails if anything has leaked.
 func (s *Store) CheckAsItIs() error { return s.checkAfter(func() error { return nil }) }
+
+// HoldMaintenance keeps this process's background work from starting until release is called.
+func (s *Store) HoldMaintenance() (release func()) {
+	s.maintainer.working.Lock()
+	return s.maintainer.working.Unlock
+}

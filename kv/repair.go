@@ -19,7 +19,7 @@ func (s *Store) reserveLeaks() error {
 		return err
 	}
 	s.leaks = &state[0]
-	s.peers.ReleaseWith(func(off region.Offset) { s.heap.Unpin(blockstack.Ref(off)) })
+	s.peers.ReleaseWith(func(off region.Offset) { s.heap.Unpin(blockstack.Ref(off)) }, s.hasHeapLeaks)
 	return nil
 }
 
@@ -27,9 +27,14 @@ func (s *Store) reserveLeaks() error {
 // or been abandoned. Only lock-free readers are at work meanwhile, so every writer is waiting for it.
 //
 // As a rule it mends only what the dead process had in hand. A full repair is for the rare death that leaves more
-// undone: one in the middle of making or dropping a kind, or of a full repair; or a panic.
+// undone: one in the middle of making or dropping a kind, or of a full repair; a panic; or one whose leaks a writer cannot do without.
 func (s *Store) repair() {
 	s.hdr.rootLock.Reset()
+	if s.opts.Durable {
+		for loc := range s.pool.RecordsInHand {
+			s.disk.DoubtMark(loc)
+		}
+	}
 	if s.leaks == nil || s.peers.Torn() || s.pool.HasUnlistedTables() {
 		s.repairFully()
 		return
@@ -40,9 +45,8 @@ func (s *Store) repair() {
 // mend takes a time that does not depend on the number of entries. What it leaves is in repair_collect.go.
 // If its own process dies, the next can start over, so each note of what is left comes before what would hide the need.
 func (s *Store) mend() {
-	found := s.leaks.found.Add(1)
+	s.leaks.found.Add(1)
 	for owner := range s.pool.OwnersInHand {
-		s.leaks.foundOrphans.Store(found)
 		if k := s.kindOf(owner); k.opts.Kept && !k.inPlace {
 			s.leaks.reservationDoubt += s.leaks.largestReservation.Load()
 		}

@@ -17,9 +17,9 @@ import (
 
 // leaks is a shared store's record of what is left to collect. It is in the region.
 type leaks struct {
-	// Each counts repairs. Work is due while one that has been found is above the one that is done.
-	found, done               atomic.Uint64
-	foundOrphans, doneOrphans atomic.Uint64 // those that may have left active blocks with no slot
+	found atomic.Uint64 // counts the repairs
+	// What found was at the start of the last pass over the heap that finished: all of it, and its search for orphans.
+	done, doneOrphans atomic.Uint64
 
 	collector atomic.Uint64 // the peers.ID of the process that is at it, or 0
 
@@ -140,7 +140,7 @@ func (c collection) collectHeap() {
 
 // freeOrphans frees the active blocks that no slot leads to, if there may be any, and reports whether it finished.
 func (c collection) freeOrphans() bool {
-	found := c.leaks.foundOrphans.Load()
+	found := c.leaks.found.Load()
 	if found <= c.leaks.doneOrphans.Load() {
 		return true
 	}

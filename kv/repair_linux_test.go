@@ -60,3 +60,43 @@ func TestDeathWithOnlyAReferenceStopsNoOne(t *testing.T) {
 	require.NoError(t, s.CheckAsItIs(), "the reference's pin must be gone")
 	require.EqualValues(t, 1, s.Stats().Repairs)
 }
+
+// hoardRole takes references to all the memory, and then dies in a call.
+func hoardRole(args []string) error {
+	_, k, err := join(args[0])
+	for i := 0; i < 3 && err == nil; i++ {
+		if err = k.Set(testkit.Key(i), make([]byte, 2*MiB)); err == nil {
+			_, err = k.Acquire(testkit.Key(i))
+		}
+	}
+	if err != nil {
+		return err
+	}
+	dieAt(crash.EntryFilled.Name, 1)
+	return k.Set([]byte("key"), nil)
+}
+
+func TestWriterDoesNotWaitForTheCollectorOfADeadProcessesPins(t *testing.T) {
+	opts := sharedOptions(t.TempDir(), 8*MiB, 0)
+	s := share(t, opts)
+	k := kind(t, s, "")
+	defer s.HoldMaintenance()()
+	testkit.Start(t, "hoard", opts.Shared).Killed()
+	require.NoError(t, k.Set([]byte("key"), make([]byte, 2*MiB)))
+}
+
+func TestKindIsDroppedBeforeItsLeaksAreCollected(t *testing.T) {
+	for _, p := range []*crash.Point{crash.BlocksWritten, crash.EntryFilled} {
+		opts := sharedOptions(t.TempDir(), 4*MiB, 8*MiB)
+		s := share(t, opts)
+		kind(t, s, "")
+		other := kind(t, s, "other")
+		release := s.HoldMaintenance()
+		testkit.Start(t, "die", opts.Shared, p.Name, "set").Killed()
+		setAll(t, other, 0, 1000, 4000, 0)
+		require.EqualValues(t, 1, s.Stats().Repairs)
+		require.NoError(t, s.DropKind(""))
+		setAll(t, other, 0, 5000, 4000, 0)
+		release()
+	}
+}

@@ -262,6 +262,7 @@ func (s *Store) dropKind(name string) error {
 		}
 		if s.leaks != nil { // a block that a dead process has left active must not outlast its kind
 			s.atOnce().freeOrphans()
+			_ = s.heap.Exclusive(func() error { return nil }) // those that an evictor had come upon
 		}
 		k.index.List(false)
 		begun = true

@@ -14,6 +14,9 @@ import (
 // wait for ever, because its own caller may hold the pins.
 const pinTimeout = 2 * time.Second
 
+// leakTimeout is how long it waits before it suspects the pins of a dead process.
+const leakTimeout = 100 * time.Millisecond
+
 // allocUnderPressure makes room and allocates. If pins prevent that, it keeps trying for as long as patience.
 func (h *Heap) allocUnderPressure(size int, area Area, patience time.Duration) (blockstack.Ref, error) {
 	_, runLen := h.classes.shape(size)
@@ -47,6 +50,9 @@ func (h *Heap) allocUnderPressure(size int, area Area, patience time.Duration) (
 		}
 		if released := h.peers.ReleaseDead(); released {
 			continue
+		}
+		if began.Sub(since) > leakTimeout {
+			h.peers.AbandonIfLeaky()
 		}
 		// Time alone must not end the wait, or one slow write or a stopped process would. So the try that failed must have
 		// begun after the deadline, and several must have been made.

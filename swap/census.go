@@ -47,6 +47,14 @@ func (s *Store) Mend(wanted func(Owner) bool) {
 	})
 }
 
+// DoubtMark comes before a Mend or a Repair. It says that a dead process may have left a live record unmarked, so that
+// a durable store marks it again. The record need not be live, or ever have been.
+func (s *Store) DoubtMark(loc Loc) {
+	if id, _ := s.table.locate(loc.position()); s.durable != nil && id < s.table.opened() {
+		s.table.segments[id].flags |= lacksMarks
+	}
+}
+
 // NeedsCensus reports whether a Census may have work to do. It takes no lock.
 func (s *Store) NeedsCensus() bool {
 	return s.env.state.censusesLeft.Load() > 0 || s.durable != nil && s.bitmap.durable.Incomplete()
@@ -125,7 +133,7 @@ func (c *Census) End() (err error) {
 		case e.tally.live > e.live:
 			err = fmt.Errorf("swap: segment %d has %d B of live records, but a count of %d", id, e.tally.live, e.live)
 		default:
-			c.correct(id, e)
+			t.correct(id, e)
 		}
 		waiting = waiting || !g.free() && g.flags&(drained|lacksMarks) != 0
 	}
@@ -135,9 +143,17 @@ func (c *Census) End() (err error) {
 	return err
 }
 
+// forgetLeaks needs no census to empty the unverified segments of an owner that has no records left.
+func (t *segmentTable) forgetLeaks(owner Owner) {
+	for id, g := range t.inUse {
+		if g.owner == owner && g.flags&unverified != 0 {
+			t.correct(id, censusEntry{live: g.live.Load() &^ 7})
+		}
+	}
+}
+
 // correct takes what has leaked off a segment's count.
-func (c *Census) correct(id segmentID, e censusEntry) {
-	t := &c.store.table
+func (t *segmentTable) correct(id segmentID, e censusEntry) {
 	g := &t.segments[id]
 	if e.incoming == 0 {
 		g.incoming.Store(0)

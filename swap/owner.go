@@ -72,6 +72,7 @@ func (s *Store) Remove(owner Owner) error {
 	if id, ok := t.tail(owner); ok {
 		t.closeSegment(id)
 	}
+	t.forgetLeaks(owner)
 	// The next owner to have this number must not find records of this one's marked.
 	if err := s.bitmap.wait(); err != nil {
 		return fmt.Errorf("swap: %w", err)

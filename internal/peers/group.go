@@ -72,6 +72,7 @@ type Group struct {
 	repair     func() // rebuilds the layers above; given to Join
 
 	unpin     func(region.Offset) // see ReleaseWith
+	leaky     func() bool         // likewise
 	releasing sync.Mutex          // held by ReleaseDead, before any lock in the region that unpin takes
 
 	self      ID

@@ -3,8 +3,20 @@ package peers
 import "github.com/swapcache/swapcache/internal/region"
 
 // ReleaseWith makes a death that leaves only references stop no one. Instead of a repair, ReleaseDead calls unpin for each.
+// leaky reports whether a repair has left memory that is yet to be collected.
 // Call it before Join. All the processes must do so, or none.
-func (g *Group) ReleaseWith(unpin func(region.Offset)) { g.unpin = unpin }
+func (g *Group) ReleaseWith(unpin func(region.Offset), leaky func() bool) {
+	g.unpin, g.leaky = unpin, leaky
+}
+
+// AbandonIfLeaky is for a call that can get no memory. If a repair has left some to be collected, it asks for a full repair
+// and abandons the call, since the collector needs a moment with no call in flight, which such waits would deny it.
+func (g *Group) AbandonIfLeaky() {
+	if g != nil && g.leaky != nil && g.leaky() && !g.exclusive.Load() {
+		g.hdr.state.Or(broken | torn)
+		g.AbandonIfBroken()
+	}
+}
 
 // HasDeadHolders reports whether ReleaseDead has work to do. It makes a system call for each process that holds references.
 func (g *Group) HasDeadHolders() bool {

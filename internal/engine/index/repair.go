@@ -57,6 +57,18 @@ func (p *Pool) OwnersInHand(yield func(swap.Owner) bool) {
 	p.inHand(func(name tabletName) bool { return yield(name.owner) })
 }
 
+// NoteRecord says that the holder of the stripe is about to leave a record's mark out of step with its slot.
+func (c *Cursor) NoteRecord(loc swap.Loc) { c.stripe.record = loc }
+
+// RecordsInHand yields what was last noted under each stripe that is locked. It is for a repair.
+func (p *Pool) RecordsInHand(yield func(swap.Loc) bool) {
+	for i := range p.hdr.stripes {
+		if s := &p.hdr.stripes[i]; s.Held() && s.record != 0 && !yield(s.record) {
+			return
+		}
+	}
+}
+
 func (p *Pool) finishResize() {
 	p.hdr.resizeLock.Reset()
 	if r := &p.hdr.replacing; r.armed.Load() {

@@ -23,7 +23,8 @@ type stripe struct {
 	count  atomic.Int64 // slots filled minus slots emptied under this lock; only the sum over all stripes means anything
 	serial uint64       // the last serial number that it gave out
 	inHand tabletName   // what its last holder locked it for, so that a repair knows where to look
-	_      [region.LineSize - 32]byte
+	record swap.Loc     // see Cursor.NoteRecord
+	_      [region.LineSize - 40]byte
 }
 
 // tabletName names a tablet by its table, and one of its prefixes.
