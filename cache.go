@@ -98,6 +98,10 @@ func (c *Cache) GetVersion(dst, key []byte) ([]byte, Version, error) {
 	return c.kind.GetVersion(dst, key)
 }
 
+// Stat returns the size, expiry and version of the key's value, without reading it. It returns ErrNotFound for an absent
+// key. It is no use of the entry: it neither keeps it from being evicted, nor counts as a hit or a miss.
+func (c *Cache) Stat(key []byte) (Info, error) { return c.kind.Stat(key) }
+
 // SetIfAbsent does a SetWithTTL only if the key has no value, and reports whether it did.
 func (c *Cache) SetIfAbsent(key, value []byte, ttl time.Duration) (stored bool, err error) {
 	return c.kind.SetIfAbsent(key, value, ttl)
@@ -139,6 +143,9 @@ func (c *Cache) Clear() error { return c.kind.Clear() }
 // thing that it yields. A key that is there throughout comes exactly once. The loop's body may call the cache.
 // If the disk is out of reach it yields ErrUnavailable, rather than leave keys out.
 func (c *Cache) All(prefix []byte) iter.Seq2[Entry, error] { return c.kind.All(prefix) }
+
+// Keys is All for the keys alone, which are the caller's to keep. It reads only the start of each swapped entry.
+func (c *Cache) Keys(prefix []byte) iter.Seq2[[]byte, error] { return c.kind.Keys(prefix) }
 
 // Store returns the store under the cache, for other kinds and for metrics. Closing either closes both.
 func (c *Cache) Store() *kv.Store { return c.store }

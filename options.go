@@ -59,6 +59,8 @@ type (
 	Version = kv.Version
 	// Entry is a copy of a key and its value.
 	Entry = kv.Entry
+	// Info describes an entry without its value.
+	Info = kv.Info
 	// Ref is a counted reference to a value, which stays as it is until Release.
 	Ref = kv.Ref
 	// Loader fetches a value that is missing, and says how long to keep it; zero is the default.

@@ -23,15 +23,30 @@ type Entry struct {
 // If the disk is out of reach it yields an error that matches [swap.ErrUnavailable], rather than leave keys out.
 func (k *Kind) All(prefix []byte) iter.Seq2[Entry, error] {
 	return func(yield func(Entry, error) bool) {
-		if err := k.walk(bytes.Clone(prefix), func(e Entry) bool { return yield(e, nil) }); err != nil {
+		if err := k.walk(selection{bytes.Clone(prefix), true}, func(e Entry) bool { return yield(e, nil) }); err != nil {
 			yield(Entry{}, err)
 		}
 	}
 }
 
+// Keys is All for the keys alone, which are the caller's to keep. It reads only the start of each swapped entry.
+func (k *Kind) Keys(prefix []byte) iter.Seq2[[]byte, error] {
+	return func(yield func([]byte, error) bool) {
+		if err := k.walk(selection{bytes.Clone(prefix), false}, func(e Entry) bool { return yield(e.Key, nil) }); err != nil {
+			yield(nil, err)
+		}
+	}
+}
+
+// selection is what a walk copies.
+type selection struct {
+	prefix []byte
+	values bool
+}
+
 // walk goes through the index a tablet at a time. It lists the tablet's hashes, and then reads the entries of each in a
 // call of its own, so that yield runs outside any call.
-func (k *Kind) walk(prefix []byte, yield func(Entry) bool) error {
+func (k *Kind) walk(sel selection, yield func(Entry) bool) error {
 	var hashes []index.Hash
 	var found []Entry
 	for pos, next := index.Position(0), index.End; pos < index.End; pos = next {
@@ -50,7 +65,7 @@ func (k *Kind) walk(prefix []byte, yield func(Entry) bool) error {
 			err := k.store.callWithRetry(func() error {
 				q := k.search(hash)
 				q.ifUnavailable = alwaysFail
-				found = q.collect(found[:0], prefix)
+				found = q.collect(found[:0], sel)
 				return cmp.Or(q.obstacle(), q.lost)
 			})
 			if err != nil {
@@ -67,10 +82,10 @@ func (k *Kind) walk(prefix []byte, yield func(Entry) bool) error {
 }
 
 // collect appends the entries that have q's hash and the prefix. Seldom is there more than one.
-func (q *search) collect(found []Entry, prefix []byte) []Entry {
+func (q *search) collect(found []Entry, sel selection) []Entry {
 	s := q.kind.store
 	wanted := func(e rawEntry) bool {
-		return bytes.HasPrefix(e.key(), prefix) && !s.now.Passed(e.expiry()) &&
+		return bytes.HasPrefix(e.key(), sel.prefix) && !s.now.Passed(e.expiry()) &&
 			!slices.ContainsFunc(found, func(f Entry) bool { return bytes.Equal(f.Key, e.key()) })
 	}
 	for q.blocked == nil {
@@ -86,12 +101,12 @@ func (q *search) collect(found []Entry, prefix []byte) []Entry {
 		case place.OnDisk():
 			ticket := s.disk.Ticket(place.Loc())
 			q.unlock()
-			if copied, ok := q.copyRecord(ticket, len(prefix), wanted); ok {
+			if copied, ok := q.copyRecord(ticket, sel, wanted); ok {
 				found = append(found, copied)
 			}
 		case s.blocks.Pin(place.Ref()):
 			q.unlock()
-			copied := copyHead(s.entryAt(place.Ref()))
+			copied := sel.copyHead(s.entryAt(place.Ref()))
 			copy(copied.Value, s.entryAt(place.Ref()).value())
 			found = append(found, copied)
 			s.heap.Unpin(place.Ref())
@@ -103,16 +118,20 @@ func (q *search) collect(found []Entry, prefix []byte) []Entry {
 }
 
 // copyRecord reads a record if its head is wanted. Either way the search will not meet it again.
-func (q *search) copyRecord(ticket swap.Ticket, prefixLen int, wanted func(rawEntry) bool) (Entry, bool) {
+func (q *search) copyRecord(ticket swap.Ticket, sel selection, wanted func(rawEntry) bool) (Entry, bool) {
 	hint := ticket.Loc.MaxLen()
-	if prefixLen > 0 {
-		hint = min(hint, prefixLen+1024) // the body may not be needed
+	if len(sel.prefix) > 0 || !sel.values {
+		hint = min(hint, len(sel.prefix)+1024) // the body may not be needed
 	}
 	q.rejected = append(q.rejected, ticket)
 	r := swap.Reader{Timed: true}
 	head, err := r.Open(q.kind.store.disk, q.kind.owner, ticket, hint)
 	if err == nil && wanted(head) {
-		copied := copyHead(head)
+		copied := sel.copyHead(head)
+		if !sel.values {
+			r.Close()
+			return copied, true
+		}
 		return copied, q.readBody(&r, ticket, copied.Value)
 	}
 	r.Close()
@@ -122,9 +141,13 @@ func (q *search) copyRecord(ticket swap.Ticket, prefixLen int, wanted func(rawEn
 	return Entry{}, false
 }
 
-// copyHead returns an Entry whose value is still to be filled.
-func copyHead(e rawEntry) Entry {
-	b := make([]byte, e.keyLen()+e.lengthWord().valueLen())
+// copyHead returns an Entry whose value is still to be filled, or is empty if it is not wanted.
+func (sel selection) copyHead(e rawEntry) Entry {
+	size := e.keyLen()
+	if sel.values {
+		size += e.lengthWord().valueLen()
+	}
+	b := make([]byte, size)
 	n := copy(b, e.key())
 	return Entry{Key: b[:n:n], Value: b[n:], Version: e.version()}
 }

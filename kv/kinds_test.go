@@ -83,7 +83,7 @@ func TestKindsAreCreatedListedAndDropped(t *testing.T) {
 
 // everyCall returns the error of each of a kind's methods.
 func everyCall(k *kv.Kind) []error {
-	key, errs := testkit.Key(1), make([]error, 14)
+	key, errs := testkit.Key(1), make([]error, 16)
 	errs[0] = k.Set(key, []byte("1"))
 	_, errs[1] = k.Get(nil, key)
 	_, _, errs[2] = k.GetVersion(nil, key)
@@ -101,7 +101,11 @@ func everyCall(k *kv.Kind) []error {
 	for _, errs[11] = range k.All(nil) {
 		continue
 	}
-	errs[12], errs[13] = k.Delete(key), k.Clear()
+	for _, errs[12] = range k.Keys(nil) {
+		continue
+	}
+	_, errs[13] = k.Stat(key)
+	errs[14], errs[15] = k.Delete(key), k.Clear()
 	return errs
 }
 

@@ -211,6 +211,8 @@ func (m *model) step(i, roll int) error {
 			return m.judge(i, before, nil, err)
 		}
 		return wrong
+	case roll < 70:
+		return m.stat(i)
 	}
 	return m.get(i)
 }
@@ -236,6 +238,23 @@ func (m *model) get(i int) error {
 	var err error
 	m.got, err = k.Get(m.got[:0], key)
 	return m.judge(i, before, m.got, err)
+}
+
+func (m *model) stat(i int) error {
+	k, key := m.address(i)
+	before, v := m.now.Now(), m.want[i]
+	info, err := k.Stat(key)
+	if err != nil {
+		return m.judge(i, before, nil, err)
+	}
+	expiry := clock.Never
+	if !info.Expires.IsZero() {
+		expiry = clock.Time(info.Expires.UnixNano())
+	}
+	if info.Size != int64(v.size) || expiry < v.earliest || expiry > v.latest {
+		return fmt.Errorf("its Stat is %+v, want %+v", info, v)
+	}
+	return m.judge(i, before, testkit.Value(v.id, v.size), nil)
 }
 
 func (m *model) judge(i int, before clock.Time, got []byte, err error) error {

@@ -127,6 +127,9 @@ type Reading struct{ Time, Skew Time }
 // Read returns the present Reading.
 func (c *Steady) Read() Reading { return Reading{c.Now(), Time(c.shared.skew.Load())} }
 
+// Wall returns what the wall clock will show at t, unless it jumps before then.
+func (c *Steady) Wall(t Time) time.Time { return time.Unix(0, int64(t)-c.shared.skew.Load()) }
+
 // Resume makes the time no earlier than it was at r, plus what the wall clock has gained since.
 func (c *Steady) Resume(r Reading) {
 	wall, _ := c.source.Both()
