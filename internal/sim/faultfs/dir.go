@@ -29,7 +29,7 @@ func (t *FS) LockDir(path string, mode fs.FileMode, share bool) (vfs.Dir, error)
 }
 
 func (d dir) Sync() error {
-	return d.fs.do(Sync, 0, func(error) error { return d.fs.Disk.syncNames(d.path) })
+	return d.fs.sync("", 0, func() error { return d.fs.Disk.syncNames(d.path) })
 }
 
 func (d dir) List() (names []string, err error) {
@@ -41,8 +41,11 @@ func (d dir) List() (names []string, err error) {
 }
 
 func (d dir) Create(name string, mode fs.FileMode) (vfs.File, error) {
-	return d.open(Create, name, func() (vfs.File, error) {
-		f, err := d.Dir.Create(name, mode)
+	return d.open(Create, name, func() (f vfs.File, err error) {
+		err = d.fs.Journal.record(Call{Op: Create, Name: name}, func() (err error) {
+			f, err = d.Dir.Create(name, mode)
+			return err
+		})
 		if err == nil {
 			d.fs.Disk.create(filepath.Join(d.path, name))
 		}
@@ -58,6 +61,7 @@ func (d dir) open(op Op, name string, open func() (vfs.File, error)) (vfs.File, 
 	f := &file{fs: d.fs, path: filepath.Join(d.path, name)}
 	err := d.fs.do(op, 0, func(error) (err error) {
 		f.File, err = open()
+		f.inode = d.fs.Journal.inode(name)
 		return err
 	})
 	if err != nil {
@@ -67,7 +71,9 @@ func (d dir) open(op Op, name string, open func() (vfs.File, error)) (vfs.File, 
 }
 
 func (d dir) Remove(name string) error {
-	return d.fs.do(Remove, 0, func(error) error { return d.Dir.Remove(name) })
+	return d.fs.do(Remove, 0, func(error) error {
+		return d.fs.Journal.record(Call{Op: Remove, Name: name}, func() error { return d.Dir.Remove(name) })
+	})
 }
 
 func (d dir) Identify(name string) (id vfs.FileID, err error) {

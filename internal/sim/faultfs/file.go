@@ -13,12 +13,15 @@ import (
 
 type file struct {
 	vfs.File
-	fs   *FS
-	path string
+	fs    *FS
+	path  string
+	inode int // in the Journal
 }
 
+func isSwapFile(path string) bool { return filepath.Ext(path) == ".swap" }
+
 func (f *file) op(onSwapFile, onOther Op) Op {
-	if filepath.Ext(f.path) == ".swap" {
+	if isSwapFile(f.path) {
 		return onSwapFile
 	}
 	return onOther
@@ -90,7 +93,11 @@ func (f *file) write(p []byte, off int64, twist error) (int, error) {
 	case twist != nil:
 		p = half(p)
 	}
-	n, err := f.File.WriteAt(p, off)
+	var n int
+	err := f.record(Call{Op: Write, Offset: off, Data: p}, func() (err error) {
+		n, err = f.File.WriteAt(p, off)
+		return err
+	})
 	if err == nil && errors.Is(twist, ErrTorn) {
 		return 0, syscall.EIO
 	}
@@ -122,19 +129,27 @@ func (f *file) Buffered() error {
 }
 
 func (f *file) Punch(off, size int64) error {
-	return f.fs.do(Punch, int(size), func(error) error { return f.File.Punch(off, size) })
+	return f.fs.do(Punch, int(size), func(error) error {
+		return f.record(Call{Op: Punch, Offset: off, Size: size}, func() error { return f.File.Punch(off, size) })
+	})
 }
 
 func (f *file) Allocate(off, size int64) error {
-	return f.fs.do(Allocate, int(size), func(error) error { return f.File.Allocate(off, size) })
+	return f.fs.do(Allocate, int(size), func(error) error {
+		return f.record(Call{Op: Extend, Size: off + size}, func() error { return f.File.Allocate(off, size) })
+	})
 }
 
 func (f *file) Truncate(size int64) error {
-	return f.fs.do(Truncate, 0, func(error) error { return f.File.Truncate(size) })
+	return f.fs.do(Truncate, 0, func(error) error {
+		return f.record(Call{Op: Truncate, Size: size}, func() error { return f.File.Truncate(size) })
+	})
 }
 
 func (f *file) Extend(size int64) error {
-	return f.fs.do(Extend, 0, func(error) error { return f.File.Extend(size) })
+	return f.fs.do(Extend, 0, func(error) error {
+		return f.record(Call{Op: Extend, Size: size}, func() error { return f.File.Extend(size) })
+	})
 }
 
 func (f *file) Stat() (info vfs.Info, err error) {
@@ -149,7 +164,7 @@ func (f *file) Stat() (info vfs.Info, err error) {
 }
 
 func (f *file) Sync() error {
-	return f.fs.do(Sync, 0, func(error) error { return f.fs.Disk.sync(f.path) })
+	return f.fs.sync(filepath.Base(f.path), f.inode, func() error { return f.fs.Disk.sync(f.path) })
 }
 
 func (f *file) WritebackError() error {

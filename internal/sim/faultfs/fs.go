@@ -66,6 +66,8 @@ type FS struct {
 
 	// Disk, if it is not nil, is told of each sync.
 	Disk *Disk
+	// Journal, if it is not nil, is told of each change and each sync.
+	Journal *Journal
 }
 
 // SetHook replaces the hook; nil removes it.
