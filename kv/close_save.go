@@ -49,8 +49,8 @@ func (s *Store) saveAndSeal(ctx context.Context, need swap.Need) error {
 		errVerify = nil // Seal will say so if it matters
 	}
 	if s.opts.Durable {
-		s.distrustDiskCopies(kinds)
-		errVerify = errors.Join(errVerify, s.atOnce().takeCensus(true))
+		_, errRewrite := s.rewriteUnsynced()
+		errVerify = errors.Join(errVerify, errRewrite, s.atOnce().takeCensus(true))
 	}
 	if writes := s.total(statSets) + s.total(statPromotions) + s.disk.Stats().BytesWritten; writes != s.hdr.savedAt {
 		errSave = s.saveAll(saving, kinds, need)

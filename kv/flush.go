@@ -32,13 +32,16 @@ func (s *Store) Flush() error {
 		s.rootLock.Unlock()
 		sv := saver{Store: s, ctx: context.Background(), need: swap.Flushing}
 		err := s.heap.Exclusive(s.disk.Verify)
+		var syncFailures uint64
 		if err == nil {
-			s.distrustDiskCopies(kinds)
+			syncFailures, err = s.rewriteUnsynced()
+		}
+		if err == nil {
 			sv.save(kinds, anyRank)
 			err = sv.err
 		}
 		if s.opts.Durable && (err == nil || lacksRoom(err)) {
-			err = cmp.Or(s.syncForFlush(), err)
+			err = cmp.Or(s.syncForFlush(syncFailures), err)
 		}
 		switch {
 		case lacksRoom(err):

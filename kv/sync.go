@@ -1,11 +1,6 @@
 package kv
 
-import (
-	"fmt"
-
-	"github.com/swapcache/swapcache/internal/engine/index"
-	"github.com/swapcache/swapcache/swap"
-)
+import "github.com/swapcache/swapcache/swap"
 
 // This file is the syncs of a durable store that no write waits for: the one that ends a Flush, and the one that the
 // maintainer makes every second for what has been swapped out.
@@ -26,31 +21,27 @@ func (s *Store) sync(always bool) error {
 	return run()
 }
 
-var errUnsynced = fmt.Errorf("%w: a sync has failed meanwhile; try again", swap.ErrUnavailable)
-
-// syncForFlush is sync, after marking any records that a death or a fault has left unmarked.
-func (s *Store) syncForFlush() error {
+// syncForFlush is sync, after marking any records that a death or a fault has left unmarked. It fails if
+// any sync has since rewriteUnsynced returned the given count.
+func (s *Store) syncForFlush(failures uint64) error {
 	if err := s.atOnce().takeCensus(true); err != nil {
 		return err
 	}
 	if err := s.sync(true); err != nil {
 		return err
 	}
-	if s.disk.MayHaveLostWrites() {
-		return errUnsynced
+	if s.disk.SyncFailures() != failures || s.disk.MayHaveLostWrites() {
+		return swap.ErrUnsynced
 	}
 	return nil
 }
 
-// distrustDiskCopies makes every entry in RAM dirty again if a sync has failed since the last Flush. The system forgets
-// what it has failed to write, so another sync would succeed, and prove nothing.
-func (s *Store) distrustDiskCopies(kinds []*Kind) {
-	if failed := s.disk.TakeSyncFailure(); !failed {
-		return
+// rewriteUnsynced makes up for a durable store's failed syncs, and returns how many there have been. It comes
+// before entries are saved, since one in RAM whose record has been lost becomes dirty again.
+func (s *Store) rewriteUnsynced() (failures uint64, err error) {
+	if !s.opts.Durable {
+		return 0, nil
 	}
-	for _, k := range kinds {
-		for pos := index.Position(0); pos < index.End; {
-			pos = k.index.Step(pos, k.shed)
-		}
-	}
+	failures = s.disk.SyncFailures()
+	return failures, s.heap.Exclusive(s.disk.RewriteUnsynced)
 }

@@ -22,8 +22,8 @@ import (
 
 // durableState is a durable store's own part of the region.
 type durableState struct {
-	bitmap     livemap.DurableState
-	syncFailed atomic.Bool // since the last TakeSyncFailure
+	bitmap   livemap.DurableState
+	failures syncFailures
 }
 
 // move is a record that the RecordIndex is exchanging for its copy. A writer notes it in the region, so that a
@@ -53,7 +53,7 @@ func (s *Store) reserveDurable(storage *virtmem.Storage) error {
 	if err := errors.Join(errState, errEntries, errMoves, errSynced); err != nil {
 		return err
 	}
-	s.durable, s.table.synced = &states[0], synced
+	s.durable, s.table.synced, s.files.failures = &states[0], synced, &states[0].failures
 	for i, w := range s.writers.all {
 		w.reclaimer.move = &moves[i]
 	}
@@ -68,7 +68,10 @@ func (s *Store) reserveDurable(storage *virtmem.Storage) error {
 // have been written and marked by now survive a power cut, and that needs no lock. Unless always
 // is set, it returns nil if there is nothing to do. One goroutine of a process at a time may be between the two.
 func (s *Store) PrepareSync(always bool) (sync func() error) {
-	t := &s.table
+	t, failures := &s.table, s.files.failures.count.Load()
+	if err := s.RewriteUnsynced(); err != nil {
+		return func() error { return err }
+	}
 	rowsChanged := s.saveSyncMarks()
 	var marks []syncMark
 	owners := map[Owner]bool{}
@@ -83,9 +86,11 @@ func (s *Store) PrepareSync(always bool) (sync func() error) {
 	return func() error {
 		for owner := range owners {
 			if err := s.files.of(owner).syncRecords(); err != nil {
-				s.durable.syncFailed.Store(true)
 				return err
 			}
+		}
+		if s.files.failures.count.Load() != failures { // what it lost may have been written again too late for these syncs
+			return ErrUnsynced
 		}
 		s.syncMarks = marks
 		return s.bitmap.writeError(s.bitmap.durable.Sync())
@@ -109,14 +114,6 @@ func (s *Store) saveSyncMarks() bool {
 	return len(marks) > 0
 }
 
-// TakeSyncFailure reports whether records that were written may have been lost on their way to the device, since the last call.
-func (s *Store) TakeSyncFailure() bool { return s.durable != nil && s.durable.syncFailed.Swap(false) }
-
-// MayHaveLostWrites reports whether a sync has failed, or a mark been dropped, in a way that no later sync has made up for.
-func (s *Store) MayHaveLostWrites() bool {
-	return s.durable.syncFailed.Load() || s.bitmap.durable.Incomplete()
-}
-
 // syncRecords syncs the file within the time limit, and counts and logs a failure.
 func (f swapFile) syncRecords() error {
 	h, err := f.open()
@@ -124,7 +121,7 @@ func (f swapFile) syncRecords() error {
 		return nil
 	}
 	if err == nil {
-		err = f.env.watchdog.Run(h.Sync)
+		err = f.sync(h)
 		h.release()
 	}
 	return f.writeError(err)

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"sync"
 
 	"github.com/swapcache/swapcache/internal/base/crash"
 	"github.com/swapcache/swapcache/internal/base/stall"
@@ -24,6 +25,9 @@ type swapFiles struct {
 	index        RecordIndex
 	handles      handleCache
 	headerBuffer []byte // aligned for direct I/O; for a writer that is alone
+
+	failures *syncFailures // nil unless the store is durable
+	syncing  sync.RWMutex  // read-locked by each sync until it has counted its failure. No lock is taken under it
 }
 
 func (sf *swapFiles) direct() bool { return sf.env.state.alignment.Load() != buffered }
@@ -97,7 +101,7 @@ func (f swapFile) writeHeader(h *handle) error {
 	format.EncodeHeader(b, f.env.version, format.SwapHeader{Store: f.env.layout.id, Quota: terms.Quota, Kept: terms.Kept}, f.index.Label(f.owner))
 	err := f.writeTo(h, b, -format.HeaderSize)
 	if err == nil && f.env.opts.Durable {
-		err = f.writeError(f.env.watchdog.Run(h.Sync))
+		err = f.writeError(f.syncAndCount(h))
 	}
 	return err
 }

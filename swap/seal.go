@@ -115,15 +115,21 @@ func (s *sealer) syncAll(ctx context.Context) error {
 			})
 		}
 		if err != nil {
+			s.files.failures.add() // a shared store may go on
 			return fmt.Errorf("sync %s: %w", f.path(), err)
 		}
 	}
 	if err := s.await(ctx, s.bitmap.file.Sync); err != nil {
-		if ctx.Err() == nil && !errors.Is(err, ErrUnavailable) && !s.env.opts.Durable { // the page cache may now forget some of the bitmap
+		if s.env.opts.Durable {
+			s.bitmap.durable.SetIncomplete()
+		} else if ctx.Err() == nil && !errors.Is(err, ErrUnavailable) { // the page cache may now forget some of the bitmap
 			s.env.state.bitmapCurrent.Store(false)
 			err = errors.Join(err, s.bitmap.writer().Revoke(err))
 		}
 		return fmt.Errorf("sync %s: %w", s.bitmap.path(), err)
+	}
+	if s.env.opts.Durable && (s.files.failures.outstanding() || s.bitmap.durable.Incomplete()) {
+		return ErrUnsynced
 	}
 	return s.await(ctx, s.dir.locked().Sync)
 }

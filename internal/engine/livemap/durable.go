@@ -60,6 +60,7 @@ type DurableState struct {
 	origin      atomic.Uint64 // of the file
 	size        atomic.Int64  // likewise
 	synced      atomic.Uint64 // the last change that is known to be on the device
+	failedSyncs atomic.Uint64
 }
 
 // ErrInDoubt says that the file may mark records that are out of date, until it has been made again.
@@ -113,6 +114,9 @@ func (d *Durable) TakeIncomplete() bool { return d.config.State.incomplete.Swap(
 
 // Incomplete is TakeIncomplete that only looks.
 func (d *Durable) Incomplete() bool { return d.config.State.incomplete.Load() }
+
+// SyncFailures returns how many syncs of a batch have failed.
+func (d *Durable) SyncFailures() uint64 { return d.config.State.failedSyncs.Load() }
 
 // Set implements Map.
 func (d *Durable) Set(b Bits) { d.add(RingEntry{bits: b, op: opSet}) }
@@ -251,6 +255,7 @@ func (d *Durable) writeBatch(file vfs.File, ops opMask, alwaysSync bool) error {
 		err := file.Sync()
 		if err != nil { // the page cache forgets what it has failed to write, and the bits that were set lately may be among that
 			d.config.State.incomplete.Store(true)
+			d.config.State.failedSyncs.Add(1)
 		}
 		return err
 	}
