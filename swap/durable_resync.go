@@ -70,17 +70,27 @@ func (s *Store) RewriteUnsynced() error {
 		return nil
 	}
 	count := failures.count.Load()
-	for id := range s.table.inUse {
-		if err := s.rewriteSegment(id); err != nil {
+	for owner := range s.table.ownersWithRecords {
+		if err := s.rewriteFile(owner); err != nil {
 			return err
 		}
-	}
-	for owner := range s.table.ownersWithRecords {
 		if err := s.loseUnwritten(owner); err != nil {
 			return err
 		}
 	}
 	failures.rewritten.Store(count)
+	return nil
+}
+
+func (s *Store) rewriteFile(owner Owner) error {
+	for id, g := range s.table.inUse {
+		if g.owner != owner {
+			continue
+		}
+		if err := s.rewriteSegment(id); err != nil {
+			return err
+		}
+	}
 	return nil
 }
 

@@ -183,7 +183,7 @@ func (r recoverer) adopt(set *fileset.Set, only bool) (Recovery, error) {
 	s.table.parkUnfinished()
 
 	for owner := range s.table.ownersWithFiles {
-		if err := r.adoptFile(owner, set.Manifest.Trust); err != nil {
+		if err := r.adoptFile(owner, set.Manifest); err != nil {
 			return found, err
 		}
 	}
@@ -209,8 +209,8 @@ func (r recoverer) adopt(set *fileset.Set, only bool) (Recovery, error) {
 //
 // After a power cut, a segment can hold records beyond what its row says. They would pass their checksums, and be taken
 // for those that are written there next if a second cut lost these. So they must be gone for good, or the segment closed.
-func (r recoverer) adoptFile(owner Owner, trust format.Trust) error {
-	s, t := r.store, &r.store.table
+func (r recoverer) adoptFile(owner Owner, m *format.Manifest) error {
+	s, t, trust := r.store, &r.store.table, m.Trust
 	punched, err := s.space.matchTable(owner)
 	if err != nil {
 		return err
@@ -223,6 +223,12 @@ func (r recoverer) adoptFile(owner Owner, trust format.Trust) error {
 	}
 	if !s.env.opts.Durable && trust != format.Durable {
 		return nil
+	}
+	// After a kill, the page cache may have records that a failed sync has forgotten to write.
+	if trust == format.Durable && (m.Witness == 0 || slices.Contains(s.dir.witnesses(), m.Witness)) {
+		if err := s.rewriteFile(owner); err != nil {
+			return err
+		}
 	}
 	if err := s.files.of(owner).syncRecords(); err != nil {
 		return err

@@ -268,8 +268,12 @@ func (d *Durable) writeBatch(file vfs.File, ops opMask, alwaysSync bool) error {
 	if err == nil {
 		err = d.batch.writeClears(pages)
 	}
-	if err == nil && (alwaysSync || ops.clearAny()) {
-		err = sync()
+	if err != nil || !alwaysSync && !ops.clearAny() {
+		return err
+	}
+	if err = sync(); err != nil {
+		// Make the pages dirty again. After a kill, the next store trusts the page cache once its own sync has succeeded.
+		_ = d.batch.write(pages)
 	}
 	return err
 }
