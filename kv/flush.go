@@ -48,7 +48,7 @@ func (s *Store) Flush() error {
 			return fmt.Errorf("swapcache: flush: %w: %w", ErrFull, err)
 		case err != nil:
 			return fmt.Errorf("swapcache: flush: %w", err)
-		case s.disk.Marking():
+		case s.opts.Durable, s.disk.Marking():
 		case s.disk.LiveMap().Active():
 			return fmt.Errorf("swapcache: flush: %w: nothing survives a kill on this file system, which gives no proof that it has stayed mounted", errors.ErrUnsupported)
 		default:
