@@ -1,0 +1,97 @@
+//go:build linux
+
+package powercut
+
+import (
+	"testing"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/swapcache/swapcache/internal/base/build"
+	"github.com/swapcache/swapcache/internal/sim/faultfs"
+	"github.com/swapcache/swapcache/internal/test/testkit"
+)
+
+// privateAndShared runs a test for each kind of store.
+func privateAndShared(t *testing.T, prefix string, test func(t *testing.T, shared bool)) {
+	t.Helper()
+	t.Run(prefix+"private", func(t *testing.T) { test(t, false) })
+	t.Run(prefix+"shared", func(t *testing.T) { test(t, true) })
+}
+
+// checkCuts checks a cut at every step'th position from one on, so many times each, with the losses in turn.
+// The race detector has little to find here, so with that it checks fewer.
+func (r *rig) checkCuts(from, step, times int) {
+	r.t.Helper()
+	rng, replay := testkit.Rand(r.t), r.journal.Replay()
+	if build.Race {
+		step *= 60
+	}
+	turn := rng.IntN(len(faultfs.Losses))
+	for p := from + rng.IntN(step); p <= r.journal.Len(); p += step {
+		for range times {
+			turn++
+			require.NoError(r.t, r.checkCut(replay, p, faultfs.Losses[turn%len(faultfs.Losses)], rng))
+		}
+	}
+}
+
+// Without -soak this leaves out the calls that only fill the disk, and most of a shared store's, which are much like a private one's.
+func TestCutAtEveryCall(t *testing.T) {
+	for _, s := range scripts {
+		privateAndShared(t, s.name+"/", func(t *testing.T, shared bool) {
+			t.Helper()
+			if s.shared && !shared {
+				t.Skip("it needs a shared store")
+			}
+			r := s.record(t, shared, nil)
+			t.Logf("%d calls", r.journal.Len())
+			switch soak := testkit.Steps(1); {
+			case soak > 1:
+				r.checkCuts(0, 1, soak)
+			case shared && !s.shared:
+				r.checkCuts(0, 8, 1)
+			case s.fillsDisk:
+				r.checkCuts(r.journal.Len()/2, 1, 1)
+			default:
+				r.checkCuts(0, 1, 1)
+			}
+		})
+	}
+}
+
+// A recovery changes the files, so it must be as safe to cut as anything else, and so must the writes that follow it.
+func TestCutAtEveryCallAfterACut(t *testing.T) {
+	for range max(testkit.Steps(1), 1) {
+		for _, s := range withoutEviction {
+			rng := testkit.Rand(t)
+			first := s.record(t, rng.IntN(2) == 0, nil)
+			half := first.journal.Len() / 2
+			r := first.cut(first.journal.Replay(), half+rng.IntN(half), faultfs.LoseSectors, rng)
+			r.shared, r.notDurable, r.noHoles = rng.IntN(2) == 0, false, rng.IntN(2) == 0
+			r.open()
+			r.outdate(0)
+			r.kill()
+			r.checkCuts(0, 1, 1)
+			r.discard()
+			first.discard()
+		}
+	}
+}
+
+// The first cut keeps records but not their row. If they stayed in the file, a second cut that kept the
+// bits of the records written in their place, but not those records, would bring them back.
+func TestRecordsThatOneCutDroppedDoNotComeBackAtTheNext(t *testing.T) {
+	for _, noHoles := range []bool{false, true} {
+		first := start(t, config{disk: 4 * MiB, noHoles: noHoles})
+		first.fill(cache, 0, 4, 900, 0)
+		first.fill(kept, 0, 4, 900, 0)
+		first.must(first.flush())
+		first.killInFlush()
+		r := first.cut(first.journal.Replay(), first.journal.Len(), faultfs.LoseMeta, nil)
+		r.open()
+		r.killInFlush()
+		r.checkLastCut(faultfs.LoseRecords)
+		r.discard()
+	}
+}
