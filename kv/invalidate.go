@@ -3,6 +3,7 @@ package kv
 import (
 	"fmt"
 
+	"github.com/swapcache/swapcache/internal/base/crash"
 	"github.com/swapcache/swapcache/internal/engine/index"
 	"github.com/swapcache/swapcache/internal/engine/livemap"
 	"github.com/swapcache/swapcache/swap"
@@ -76,9 +77,10 @@ func (v *suspension) finish(q *search, done bool) {
 	s, loc := q.kind.store, v.ticket.Loc
 	found := q.kind.lockRecord(&q.cursor, q.hash, loc)
 	held := found && s.disk.Ticket(loc) == v.ticket
+	q.cursor.NoteRecord(loc)
 	v.end()
-	if held {
-		s.disk.Mark(loc)
+	if bitmap := s.disk.LiveMap(); held && bitmap.Active() {
+		bitmap.SetAgain(s.disk.LiveBit(loc))
 	}
 	q.unlock()
 	_ = s.awaitLiveMap() // if the mark is lost, a kill loses the entry, but brings back nothing stale
@@ -87,6 +89,8 @@ func (v *suspension) finish(q *search, done bool) {
 // invalidate queues the clearing of a record's bit, for the key that c is on.
 func (s *Store) invalidate(c *index.Cursor, loc swap.Loc) {
 	if bitmap := s.disk.LiveMap(); bitmap.Active() {
+		c.NoteRecord(loc)
 		bitmap.Invalidate(s.disk.LiveBit(loc), livemap.Fingerprint(c.Fingerprint()))
 	}
+	crash.Invalidated.Pass()
 }

@@ -100,6 +100,13 @@ func (b *liveBitmap) mark(loc Loc) {
 	}
 }
 
+// markAgain is mark for a record that a write may have suspended.
+func (b *liveBitmap) markAgain(loc Loc) {
+	if w := b.beginChange(); w != nil {
+		w.SetAgain(b.bitOf(loc))
+	}
+}
+
 func (b *liveBitmap) unmark(loc Loc) {
 	if w := b.beginChange(); w != nil {
 		w.Clear(b.bitOf(loc))
@@ -263,6 +270,9 @@ func (b *liveBitmap) rebuild() error {
 		return b.writeError(err)
 	}
 	b.close()
+	if b.durable != nil { // if this is cut short, a census finishes it
+		b.table.doubtAllMarks()
+	}
 	err := b.writeError(b.create(b.env.runningTrust()))
 	if err == nil {
 		err = b.saveAllRows()
@@ -272,13 +282,19 @@ func (b *liveBitmap) rebuild() error {
 		b.distrust()
 		return err
 	}
-	return b.markAll()
+	if err := b.markAll(); err != nil {
+		return err
+	}
+	for _, g := range b.table.inUse {
+		g.flags &^= lacksMarks
+	}
+	return nil
 }
 
 // markAll marks what the RecordIndex holds.
 func (b *liveBitmap) markAll() error {
 	for owner := range b.table.ownersWithRecords {
-		eachRecord(b.index, owner, b.mark)
+		eachRecord(b.index, owner, b.markAgain)
 	}
 	return b.commit()
 }

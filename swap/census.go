@@ -3,6 +3,8 @@ package swap
 import (
 	"fmt"
 	"iter"
+
+	"github.com/swapcache/swapcache/internal/engine/format"
 )
 
 // A process that dies can leave records counted as live that the RecordIndex does not hold, though never the reverse.
@@ -55,6 +57,14 @@ func (s *Store) DoubtMark(loc Loc) {
 	}
 }
 
+// doubtAllMarks has the next census mark every record.
+func (t *segmentTable) doubtAllMarks() {
+	t.state.censusesLeft.Add(1)
+	for _, g := range t.inUse {
+		g.flags |= lacksMarks
+	}
+}
+
 // NeedsCensus reports whether a Census may have work to do. It takes no lock.
 func (s *Store) NeedsCensus() bool {
 	return s.env.state.censusesLeft.Load() > 0 || s.durable != nil && s.bitmap.durable.Incomplete()
@@ -68,16 +78,19 @@ func (s *Store) BeginCensus(marksOnly bool) *Census {
 		return nil
 	}
 	if s.durable != nil && s.bitmap.durable.Incomplete() {
-		t.state.censusesLeft.Add(1)
-		for _, g := range t.inUse {
-			g.flags |= lacksMarks
-		}
+		t.doubtAllMarks()
 		s.bitmap.durable.TakeIncomplete()
-		_ = s.bitmap.saveAllRows() // if it fails, so will the marks
 	}
 	var need segmentFlags
-	for _, g := range t.inUse {
+	var nextGroup segmentID
+	for id, g := range t.inUse {
 		need |= g.flags
+		if g.flags&lacksMarks != 0 && id >= nextGroup { // its row may be missing too
+			if err := s.bitmap.saveRows(id); err != nil {
+				s.bitmap.durable.SetIncomplete()
+			}
+			nextGroup = (id/format.GroupLen + 1) * format.GroupLen
+		}
 	}
 	if need&lacksMarks == 0 && (marksOnly || need&unverified == 0) {
 		if !marksOnly {
@@ -97,7 +110,7 @@ func (c *Census) Add(loc Loc) {
 	t := &c.store.table
 	first, _ := t.locate(loc.position())
 	if int(first) < len(c.entries) && c.entries[first].flags&lacksMarks != 0 {
-		c.store.Mark(loc)
+		c.store.bitmap.markAgain(loc)
 	}
 	left := loc.Footprint()
 	for id, n := range t.parts(loc) {

@@ -133,6 +133,8 @@ func (r recoverer) loadTable(set *fileset.Set) (found Recovery, err error) {
 		}
 		if set.Manifest.Trust != format.Durable { // whose records have been synced, or are in the page cache
 			row.Synced = row.Written
+		} else if row.Written < t.segmentSize() { // a later record's bit may have outlasted a power cut, and must be found and cleared
+			row.UnusedTiers = 0
 		}
 		t.loadRow(id, row)
 		if tail, ok := t.tail(Owner(row.Owner)); !ok || t.segments[tail].generation() < row.Generation {

@@ -71,6 +71,7 @@ var (
 	PageMoved     = point("index: page moved, readers not told")
 
 	EntryFilled   = point("kv: block active, not indexed")
+	Invalidated   = point("kv: record unmarked, still in the index")
 	EntryReplaced = point("kv: entry out of the index, not freed")
 	Promoting     = point("kv: copy active, not promoted")
 	Referenced    = point("kv: reference held")

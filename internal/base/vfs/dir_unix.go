@@ -68,10 +68,27 @@ func makeDir(path string, mode fs.FileMode) error {
 	if _, err := os.Stat(path); !errors.Is(err, fs.ErrNotExist) {
 		return nil // opening it will say what is wrong with it
 	}
-	if err := os.MkdirAll(path, mode); err != nil {
+	if err := makeDirAndParents(path, mode); err != nil {
 		return err
 	}
 	return os.Chmod(path, mode)
+}
+
+// makeDirAndParents is os.MkdirAll, which also syncs each new name, so that a power cut cannot take the directory away.
+func makeDirAndParents(path string, mode fs.FileMode) error {
+	parent := filepath.Dir(path)
+	if _, err := os.Stat(parent); errors.Is(err, fs.ErrNotExist) && parent != path {
+		if err := makeDirAndParents(parent, mode); err != nil {
+			return err
+		}
+	}
+	if err := os.MkdirAll(path, mode); err != nil {
+		return err
+	}
+	if f, err := os.Open(parent); err == nil { // it may not be readable, and few file systems need this
+		_, _ = f.Sync(), f.Close()
+	}
+	return nil
 }
 
 // at makes a call on the directory's descriptor, and names the file in its error.

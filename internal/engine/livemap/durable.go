@@ -17,7 +17,7 @@ import (
 
 // Durable is the Map that outlasts a power cut. It differs from a Writer in three ways:
 //
-//   - A batch that clears any bit is synced before its callers go on. One that only sets bits is not.
+//   - A batch that clears any bit is synced before its callers go on. One that only sets new records' bits is not.
 //   - Its queue is in the region, so that several processes can keep one bitmap, and a death loses no change.
 //     There is no goroutine: of the callers that wait, one writes the batch for all.
 //   - It is not given up when the disk fails, since nothing could prove that to a later Open. The changes stay queued,
@@ -121,6 +121,9 @@ func (d *Durable) SyncFailures() uint64 { return d.config.State.failedSyncs.Load
 // Set implements Map.
 func (d *Durable) Set(b Bits) { d.add(RingEntry{bits: b, op: opSet}) }
 
+// SetAgain implements Map. The record may have been flushed, so its batch is synced.
+func (d *Durable) SetAgain(b Bits) { d.add(RingEntry{bits: b, op: opSetAgain}) }
+
 // Clear implements Map.
 func (d *Durable) Clear(b Bits) { d.add(RingEntry{bits: b, op: opClearAfterSets}) }
 
@@ -153,7 +156,7 @@ func (d *Durable) add(e RingEntry) {
 		if err := d.Wait(); err == nil {
 			continue
 		}
-		if e.op == opSet {
+		if e.op.sets() {
 			s.incomplete.Store(true)
 		} else {
 			d.Distrust()
@@ -243,7 +246,7 @@ func (d *Durable) writeQueued(alwaysSync bool) error {
 	if err == nil {
 		d.config.State.done.Store(end)
 	}
-	if err == nil && (alwaysSync || ops.clearAny()) {
+	if err == nil && (alwaysSync || ops.needSync()) {
 		d.config.State.synced.Store(end)
 	}
 	return err
@@ -268,7 +271,7 @@ func (d *Durable) writeBatch(file vfs.File, ops opMask, alwaysSync bool) error {
 	if err == nil {
 		err = d.batch.writeClears(pages)
 	}
-	if err != nil || !alwaysSync && !ops.clearAny() {
+	if err != nil || !alwaysSync && !ops.needSync() {
 		return err
 	}
 	if err = sync(); err != nil {

@@ -10,8 +10,10 @@ type Map interface {
 	// Grow says that the file is now size bytes long.
 	Grow(size int64)
 
-	// Set queues the setting of a record's bit, unless the record is suspended.
+	// Set queues the setting of a new record's bit.
 	Set(b Bits)
+	// SetAgain is Set for a record that may have been marked before. It does nothing if the record is suspended.
+	SetAgain(b Bits)
 	// Clear queues the clearing of bits. It reaches the file after the Sets that were queued before it.
 	Clear(b Bits)
 	// Invalidate queues the clearing of the bit of a record whose key may be written again. The key is Pending until then.

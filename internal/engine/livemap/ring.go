@@ -50,16 +50,19 @@ type op uint8
 
 const (
 	opSet            op = iota
+	opSetAgain          // unless it is suspended
 	opClear             // of a record that is about to be overwritten
 	opInvalidate        // of one that has been dropped
 	opClearAfterSets    // of one that has been copied. The copy's bit must reach the device first
 )
 
+func (o op) sets() bool { return o <= opSetAgain }
+
 // opMask has a bit for each op.
 type opMask uint8
 
 func (s opMask) has(o op) bool  { return s&(1<<o) != 0 }
-func (s opMask) clearAny() bool { return s&^(1<<opSet) != 0 }
+func (s opMask) needSync() bool { return s&^(1<<opSet) != 0 }
 
 type addResult uint8
 
@@ -74,7 +77,7 @@ func (r ring) at(number uint64) *RingEntry { return &r.entries[number&uint64(len
 func (r ring) add(e RingEntry) addResult {
 	r.mu.LockOrAbandon(r.peers)
 	defer r.mu.Unlock()
-	if e.op == opSet {
+	if e.op == opSetAgain {
 		list, s := r.suspensionsOf(e.bits)
 		if slices.Contains(list.listed[:], s) {
 			return added
@@ -127,7 +130,7 @@ func (r ring) copyTo(b *batch) (end uint64, ops opMask) {
 		e := r.at(number)
 		ops |= 1 << e.op
 		c := change{Address: e.bits.Address, clear: e.bits.Mask}
-		if e.op == opSet {
+		if e.op.sets() {
 			c.set, c.clear = c.clear, 0
 		}
 		b.changes, _ = appendChange(b.changes, c)

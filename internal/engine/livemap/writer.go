@@ -77,7 +77,10 @@ func (w *Writer) Active() bool { return w != nil && !w.stopped.Load() }
 func (w *Writer) Grow(size int64) { w.size.Store(size) }
 
 // Set implements Map.
-func (w *Writer) Set(b Bits) {
+func (w *Writer) Set(b Bits) { w.SetAgain(b) }
+
+// SetAgain implements Map.
+func (w *Writer) SetAgain(b Bits) {
 	if !w.awaitRoom(b) {
 		return
 	}

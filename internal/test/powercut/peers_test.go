@@ -23,7 +23,7 @@ import (
 	"github.com/swapcache/swapcache/kv"
 )
 
-func TestMain(m *testing.M) { testkit.Roles{"peer": peerRole}.Main(m) }
+func TestMain(m *testing.M) { testkit.Roles{"peer": peerRole, "clear": clearRole}.Main(m) }
 
 var peerConfig = config{disk: MiB, shared: true}
 
@@ -62,6 +62,9 @@ func peerRole(args []string) error {
 		pass(string(op))
 		return nil
 	})
+	if err := r.store().Flush(); err != nil { // which makes the live bitmap again, if that has gone
+		return err
+	}
 	for n := range 300 {
 		if err := r.takePeerStep(n); err != nil {
 			return err
@@ -150,5 +153,46 @@ func (r *rig) overwriteAll() {
 		if a.key != kindItself {
 			r.must(r.set(a, 100, 0))
 		}
+	}
+}
+
+// clearRole dies as it drops the first entry of the cache, before it has made any call on the files.
+func clearRole(args []string) error {
+	r := &rig{root: args[0], config: peerConfig, model: model{journal: new(faultfs.Journal)}}
+	r.newFS()
+	if err := r.openHandle(); err != nil {
+		return err
+	}
+	crash.Invalidated.Hook = func() {
+		_ = syscall.Kill(os.Getpid(), syscall.SIGKILL)
+		select {}
+	}
+	k, err := r.kind(cache)
+	if err != nil {
+		return err
+	}
+	return k.Clear()
+}
+
+func TestFlushSavesAnEntryThatADeadProcessHadHalfDropped(t *testing.T) {
+	r := start(t, peerConfig)
+	r.fill(cache, 0, 4, 900, 0)
+	r.must(r.flush())
+	testkit.Start(t, "clear", r.root).Killed()
+	r.must(r.flush())
+	require.EqualValues(t, 1, r.store().Stats().Repairs)
+	r.checkLastCut(faultfs.LoseAll)
+}
+
+func TestFlushFinishesARebuildOfTheBitmapThatADeathCutShort(t *testing.T) {
+	for pass := 1; pass <= 5; pass++ {
+		r := start(t, peerConfig)
+		r.fill(kept, 100, 104, 900, 0)
+		r.must(r.flush())
+		r.deleteBitmap()
+		r.runPeer(string(faultfs.WriteMeta), pass)
+		r.must(r.flush())
+		r.checkLastCut(faultfs.LoseAll)
+		r.discard()
 	}
 }

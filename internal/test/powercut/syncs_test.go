@@ -309,3 +309,14 @@ func TestJoiningADurableStoreNeedsNoOption(t *testing.T) {
 	r.fill(cache, 0, 2, 100, 0)
 	r.checkLastCut(faultfs.LoseAll)
 }
+
+func TestRefusedWriteLeavesTheOldValueSafe(t *testing.T) {
+	r := start(t, config{disk: 8 * MiB})
+	r.must(r.createKind(keptQuota))
+	r.fill(keptQuota, 0, 1, 900, 0)
+	r.must(r.flush())
+	k, err := r.kind(keptQuota)
+	r.must(err)
+	require.ErrorIs(t, k.Set(testkit.Key(0), make([]byte, MiB)), kv.ErrFull)
+	r.checkLastCut(faultfs.LoseAll)
+}

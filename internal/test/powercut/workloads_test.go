@@ -129,17 +129,21 @@ func (r *rig) killInFlush() {
 }
 
 // playRebuild deletes the live bitmap, which the store makes again. A cut can bring back the old one until it has.
-// It deletes through the directory's lock, which only a shared store lets it have.
 func (r *rig) playRebuild() {
 	r.fill(cache, 0, 4, 900, 0)
 	r.fill(kept, 0, 4, 900, 0)
 	r.must(r.flush())
+	r.deleteBitmap()
+	r.must(r.flush())
+	r.outdate(0)
+}
+
+// deleteBitmap goes through the directory's lock, which only a shared store lets it have.
+func (r *rig) deleteBitmap() {
 	r.unflush()
 	dir, err := r.fs.LockDir(r.dir(), 0o600, true)
 	r.must(err)
 	r.must(errors.Join(dir.Remove(fileset.Number(1).BitmapName()), dir.Close()))
-	r.must(r.flush())
-	r.outdate(0)
 }
 
 // playMigration changes Disk so much that the records are copied to new files.
