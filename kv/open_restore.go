@@ -88,10 +88,13 @@ func (r *restorer) Restore(owner swap.Owner, records []swap.Saved, distinct bool
 	k := r.kindOf(owner)
 	loader := k.index.Loader()
 	defer loader.Close()
-	for i := 0; i < len(records) && !distinct; i++ { // those from a saved index are in order, and need no prefetch
-		loader.Prefetch(index.Hash(records[i].Key))
-	}
+	const overlap = 32 // cache misses
 	for i := range records {
+		if i%overlap == 0 && !distinct { // those from a saved index are in order, and need no prefetch
+			for _, next := range records[i:min(i+overlap, len(records))] {
+				loader.Prefetch(index.Hash(next.Key))
+			}
+		}
 		saved := &records[i]
 		hash := index.Hash(saved.Key)
 		saved.Held = false

@@ -15,8 +15,9 @@ import (
 const (
 	// recoveryScanners is how many segments are read at once, so that the disk and the index are both kept busy.
 	recoveryScanners = 8
-	// offerBatch is how many records go to the Restorer at once: enough to overlap their cache misses in its index.
-	offerBatch = 64
+	// offerBatch is how many records go to the Restorer at once. It takes one batch at a time, and with smaller
+	// ones the scanners would spend as long handing it over as it spends at work.
+	offerBatch = 4096
 )
 
 // scanAll is the recovery scan: it reads the summaries, and the records that have none, and gives the marked records to the Restorer.
@@ -109,11 +110,13 @@ type recoveryScanner struct {
 	window  window
 	pace    readPace
 	summary format.Summary
+	batch   []Saved
 	marked  bitmapSnapshot // of the last segment, less the records that were found
 }
 
 func (sc *recoveryScanner) restoreSegment(id segmentID) (scanLoss, error) {
-	owner, batch := sc.store.table.segments[id].owner, make([]Saved, 0, offerBatch)
+	owner, batch := sc.store.table.segments[id].owner, sc.batch[:0]
+	defer func() { sc.batch = batch }()
 	loss, err := sc.scan(id, func(r scannedRecord) error {
 		batch = append(batch, Saved{Key: r.hash, Loc: r.Loc})
 		if len(batch) < offerBatch {
