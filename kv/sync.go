@@ -1,7 +1,5 @@
 package kv
 
-import "github.com/swapcache/swapcache/swap"
-
 // This file is the syncs of a durable store that no write waits for: the one that ends a Flush, and the one that the
 // maintainer makes every second for what has been swapped out.
 
@@ -30,10 +28,7 @@ func (s *Store) syncForFlush(failures uint64) error {
 	if err := s.sync(true); err != nil {
 		return err
 	}
-	if s.disk.SyncFailures() != failures || s.disk.MayHaveLostWrites() {
-		return swap.ErrUnsynced
-	}
-	return nil
+	return s.disk.ConfirmSyncs(failures)
 }
 
 // rewriteUnsynced makes up for a durable store's failed syncs, and returns how many there have been. It comes

@@ -90,7 +90,7 @@ func (s *Store) PrepareSync(always bool) (sync func() error) {
 			}
 		}
 		if s.files.failures.count.Load() != failures { // what it lost may have been written again too late for these syncs
-			return ErrUnsynced
+			return errUnsynced
 		}
 		s.syncMarks = marks
 		return s.bitmap.writeError(s.bitmap.durable.Sync())

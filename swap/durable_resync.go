@@ -25,8 +25,8 @@ func (f *syncFailures) add() {
 	}
 }
 
-// ErrUnsynced says that a sync proves nothing, because another has failed. It matches ErrUnavailable.
-var ErrUnsynced = fmt.Errorf("%w: a sync has failed meanwhile; try again", ErrUnavailable)
+// errUnsynced says that a sync proves nothing, because another has failed. It matches ErrUnavailable.
+var errUnsynced = fmt.Errorf("%w: a sync has failed meanwhile; try again", ErrUnavailable)
 
 // sync syncs an open file within the time limit. It also fails if another sync's failure has not been made up for.
 func (sf *swapFiles) sync(h *handle) error {
@@ -37,7 +37,7 @@ func (sf *swapFiles) sync(h *handle) error {
 	sf.syncing.Lock()
 	defer sf.syncing.Unlock()
 	if sf.failures.outstanding() {
-		return ErrUnsynced
+		return errUnsynced
 	}
 	return nil
 }
@@ -57,9 +57,13 @@ func (s *Store) SyncFailures() uint64 {
 	return s.files.failures.count.Load() + s.bitmap.durable.SyncFailures()
 }
 
-// MayHaveLostWrites reports whether a durable store has had a sync fail, or a mark dropped, and has not made up for that.
-func (s *Store) MayHaveLostWrites() bool {
-	return s.files.failures.outstanding() || s.bitmap.durable.Incomplete()
+// ConfirmSyncs returns an error that matches ErrUnavailable if a sync has failed since SyncFailures returned
+// that count, or if a durable store has yet to make up for an earlier one or for a dropped mark.
+func (s *Store) ConfirmSyncs(failures uint64) error {
+	if s.SyncFailures() != failures || s.files.failures.outstanding() || s.bitmap.durable.Incomplete() {
+		return errUnsynced
+	}
+	return nil
 }
 
 // RewriteUnsynced makes up for failed syncs, if there have been any, by writing again what they may have lost. The RecordIndex

@@ -129,7 +129,7 @@ func (s *sealer) syncAll(ctx context.Context) error {
 		return fmt.Errorf("sync %s: %w", s.bitmap.path(), err)
 	}
 	if s.env.opts.Durable && (s.files.failures.outstanding() || s.bitmap.durable.Incomplete()) {
-		return ErrUnsynced
+		return errUnsynced
 	}
 	return s.await(ctx, s.dir.locked().Sync)
 }
