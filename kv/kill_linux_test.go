@@ -129,6 +129,23 @@ func TestKillsInACrowd(t *testing.T) {
 	}
 }
 
+// killInRepair kills one child in a call, and the next in the repair that its Open makes.
+// It starts again if this process's background work has come upon the death first, and repaired it.
+func (a *arena) killInRepair(p *crash.Point) {
+	a.t.Helper()
+	for range 10 {
+		a.start("victim", crash.SlotChanging.Name, 1+a.rng.IntN(100)).Killed()
+		child := a.start("victim", p.Name, 1)
+		if opened := child.Speaks(); !opened {
+			child.Killed()
+			return
+		}
+		child.Kill()
+		a.audit(p.Name)
+	}
+	a.t.Fatal("no child came to", p.Name)
+}
+
 func TestKillAtEveryPoint(t *testing.T) {
 	t.Parallel()
 	arenas, rng := []*arena{newArena(t, t.TempDir(), 1), newArena(t, t.TempDir(), 3)}, testkit.Rand(t)
@@ -145,8 +162,7 @@ func TestKillAtEveryPoint(t *testing.T) {
 			kill := func() { a.start("victim", p.Name, 1+a.rng.IntN(3)).Killed() }
 			switch {
 			case strings.HasPrefix(p.Name, "repair"):
-				a.start("victim", crash.SlotChanging.Name, 1+a.rng.IntN(100)).Killed()
-				a.start("victim", p.Name, 1).Killed()
+				a.killInRepair(p)
 			case round%2 == 0:
 				a.during(kill)
 			default:

@@ -53,11 +53,20 @@ func (s *Store) mend() {
 	}
 	s.pool.Mend()
 	s.heap.Mend()
-	if s.disk != nil {
-		s.disk.Mend(s.pool.Listed)
-	}
+	s.repairDisk(func() { s.disk.Mend(s.pool.Listed) })
 	s.reviewReservations()
 	s.maintainer.wake()
+}
+
+// repairDisk runs repair, if there is a disk, once the heap's locks have been reset. No one else wants the
+// eviction locks now, but they guard this process's own part of the swap store, and the race detector can see them.
+func (s *Store) repairDisk(repair func()) {
+	if s.disk != nil {
+		_ = s.heap.Exclusive(func() error {
+			repair()
+			return nil
+		})
+	}
 }
 
 // fewKeptEntries is how many can have their reservations added up again in a few milliseconds.
@@ -91,9 +100,7 @@ func (s *Store) repairFully() {
 	}
 	s.pool.Repair()
 	s.heap.Repair(s.activeBlocks)
-	if s.disk != nil {
-		s.disk.Repair(s.liveRecords, s.pool.Listed)
-	}
+	s.repairDisk(func() { s.disk.Repair(s.liveRecords, s.pool.Listed) })
 	s.rebuildReservations()
 	if s.leaks != nil {
 		s.leaks.done.Store(s.leaks.found.Load())

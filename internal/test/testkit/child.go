@@ -142,6 +142,17 @@ func (c *Child) Line() (line string) {
 	return line
 }
 
+// Speaks waits for the child's next line, and returns false if it ends without one.
+func (c *Child) Speaks() (spoke bool) {
+	c.tb.Helper()
+	select {
+	case _, spoke = <-c.lines:
+	case <-time.After(Hang):
+		c.stuck()
+	}
+	return spoke
+}
+
 // Finish waits for the child to succeed.
 func (c *Child) Finish() { c.tb.Helper(); c.await(0) }
 
