@@ -16,9 +16,9 @@ var restartShapes = map[string]struct {
 	keys, size int
 	memory     int64
 }{
-	"10M × 1 KiB":     {10_000_000, kib, 640 * mib},
-	"2.5M × 100 B":    {2_500_000, 100, 64 * mib},
-	"500k × 16,000 B": {500_000, 16_000, 64 * mib},
+	"10M × 1 KiB":  {10_000_000, kib, 640 * mib},
+	"2.5M × 100 B": {2_500_000, 100, 64 * mib},
+	"500k × 16 kB": {500_000, 16_000, 64 * mib},
 }
 
 // benchRestart fills a cache and closes it. A child process, "closed", then times Open and exits without

@@ -16,6 +16,10 @@ type readPace struct {
 // leastRead is enough for the frame and the head of most records.
 const leastRead = 512
 
+// smallRecord is the largest that a scan reads ahead for. Larger ones lack a summary only
+// if their write was short, and a read ahead would run on into records that have one.
+const smallRecord = 8 << 10
+
 // restart is for the start of a stretch.
 func (p *readPace) restart() { p.smallBytes, p.byPageUntil = 0, 0 }
 
@@ -32,7 +36,7 @@ func (p *readPace) metSummary(frame format.Frame) { p.summaryLen, p.smallBytes =
 
 func (p *readPace) metRecord(frame format.Frame) {
 	p.smallBytes += frame.Footprint()
-	if frame.Footprint() > maxReadGap {
+	if frame.Footprint() > smallRecord {
 		p.smallBytes = 0
 	}
 }

@@ -77,6 +77,7 @@ func TestOpenAfterAKillReadsLittleOfTheData(t *testing.T) {
 	r.kill()
 	require.EqualValues(t, keys, r.open().Entries)
 	read := r.store.Stats().Swap.BytesRead
+	t.Log("bytes read:", read)
 	assert.Positive(t, read)
 	assert.Less(t, read, int64(keys*size/50))
 }
