@@ -92,3 +92,10 @@ func (e exptime) ttl(now func() time.Time) time.Duration {
 	}
 	return past
 }
+
+// Data returns what a client would get for a stored value: the value without the server's header, if it has one.
+// It returns false if the header is cut short, or is in a format that this version does not know.
+func Data(stored []byte) (data []byte, ok bool) {
+	it := decode(stored)
+	return it.data, it.found
+}
