@@ -118,7 +118,7 @@ func TestTrace(t *testing.T) {
 func TestInterruptCleansUp(t *testing.T) {
 	silent, w := io.Pipe()
 	defer w.Close()
-	for _, args := range []string{"-memory 4m -duration 1h", "-trace -"} {
+	for _, args := range []string{"-memory 4m -duration 1h", "-trace -", "-trace - -memory 4m,8m"} {
 		ctx, cancel := context.WithCancel(t.Context())
 		time.AfterFunc(100*time.Millisecond, cancel)
 		code, _, _ := runDemo(ctx, t, silent, args)
@@ -165,6 +165,8 @@ func TestBadUsageNamesTheFlag(t *testing.T) {
 		"-memory 1m": "-memory", "-memory 64 MiB": `"MiB" is not a flag`, "-disk 5": "-disk", "-lock maybe": "-lock",
 		"-value-size 0": "-value-size", "-value-size 17m": "-value-size", "-data 1": "-data", "-trace x -data 1g": "-data",
 		"-processes 0": "-processes", "-processes 999": "-processes", "-trace x -kill": "-kill", "-durable -disk 0": "-durable",
+		"-memory 4m,8m": "add -trace", "-trace x -memory 8m,1m": "-memory is 1.0 MiB", "-trace x -disk 8m,0 -durable": "-durable",
+		"-trace x -memory 16,64,256m": "its own unit", "-trace x -memory 1,5GB": "with a point", "-trace x -disk 8m,": "-disk",
 	} {
 		code, _, errs := runDemo(t.Context(), t, nil, args)
 		assert.Equal(t, 2, code, args)

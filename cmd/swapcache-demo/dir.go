@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -30,6 +31,18 @@ func makeScratchDir(parent string) (scratchDir, error) {
 		return d, errors.Join(fmt.Errorf("-dir: %w", err), d.remove())
 	}
 	return d, nil
+}
+
+// makeSwapDir makes the directory for a cache to swap to. Its path is empty if the cache has no disk.
+func makeSwapDir(cfg config, warnings io.Writer) (scratchDir, error) {
+	if cfg.disk == 0 {
+		return scratchDir{}, nil
+	}
+	dir, err := makeScratchDir(cfg.dir)
+	if err == nil && inMemory(dir.path) {
+		fmt.Fprintf(warnings, "swapcache-demo: warning: %s is on a tmpfs, so what is swapped stays in RAM; point -dir at an SSD\n", dir.path)
+	}
+	return dir, err
 }
 
 func (d scratchDir) remove() error {

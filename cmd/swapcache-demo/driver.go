@@ -26,9 +26,13 @@ type driver struct {
 	lost                 atomic.Int64 // reads that missed a value that was stored
 
 	// Of the timed reads, which one goroutine makes.
-	ram, ssd         *hdrhistogram.Histogram // nanoseconds
-	misses, tooLarge int64
-	diskHits         int64 // the cache's count after the last timed read
+	ram, ssd            *hdrhistogram.Histogram // nanoseconds
+	misses, tooLarge    int64
+	diskHits            int64 // the cache's count after the last timed read
+	readBytes, hitBytes int64 // that the reads asked for, and that the hits did
+
+	// Of a trace.
+	writes, deletes int64
 
 	// Of the worker processes.
 	kills   int64
@@ -46,6 +50,14 @@ func (d *driver) score(value []byte, right bool) {
 		d.verified.Add(int64(len(value)))
 	} else {
 		d.mismatches.Add(1)
+	}
+}
+
+// countBytes weighs a timed read by the size that it asked for, for the byte hit ratio.
+func (d *driver) countBytes(size int, hit bool) {
+	d.readBytes += int64(size)
+	if hit {
+		d.hitBytes += int64(size)
 	}
 }
 

@@ -95,11 +95,9 @@ func (d *faultRun) open() (err error) {
 func runFaults(ctx context.Context, cfg config, dir string, stdout, stderr io.Writer) (err error) {
 	d := &faultRun{
 		cfg: cfg, log: stderr, rng: rand.New(rand.NewPCG(1, 1)), writes: make([]uint32, cfg.keys()), buf: make([]byte, cfg.valueSize),
-		opts: kv.Options{
-			Memory: int64(cfg.memory), Dir: dir, Disk: int64(cfg.disk), BufferedIO: cfg.buffered, Lock: swapcache.LockMode(cfg.lock),
-			Pages: cfg.pages, Durable: cfg.durable, DiskTimeout: faultDiskTimeout,
-		},
+		opts: cfg.storeOptions(dir),
 	}
+	d.opts.DiskTimeout = faultDiskTimeout
 	if err := d.open(); err != nil {
 		return err
 	}

@@ -1,5 +1,6 @@
 // Command swapcache-demo stores far more than its memory limit in a cache, reads it
-// back, verifies every byte, and reports what that cost. With -trace it replays a trace instead.
+// back, verifies every byte, and reports what that cost. With -trace it replays a trace instead,
+// at one size of cache or several.
 // With -processes, worker processes share the cache, and with -kill it kills them as they go.
 // With -faults it injects one fault after another.
 //
@@ -51,32 +52,19 @@ func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.
 }
 
 func demo(ctx context.Context, cfg config, stdin io.Reader, stdout, stderr io.Writer) (err error) {
+	if cfg.trace != "" {
+		return runTrace(ctx, cfg, stdin, stdout, stderr)
+	}
 	start := time.Now()
 	load := func(d *driver) error { return d.synthetic(ctx, cfg, start) }
-	if cfg.trace != "" {
-		t, err := openTrace(ctx, cfg.trace, stdin, stderr)
-		if err != nil {
-			return err
-		}
-		defer t.close()
-		load = func(d *driver) error { return d.replay(ctx, t) }
+	swapDir, err := makeSwapDir(cfg, stderr)
+	if err != nil {
+		return err
 	}
-
+	defer func() { err = errors.Join(err, swapDir.remove()) }()
 	opts := swapcache.Options{
-		Memory: int64(cfg.memory), Disk: int64(cfg.disk), BufferedIO: cfg.buffered, Durable: cfg.durable, Scratch: !cfg.durable,
-		Lock: swapcache.LockMode(cfg.lock), Pages: cfg.pages,
-	}
-	if cfg.disk > 0 {
-		var dir scratchDir
-		dir, err = makeScratchDir(cfg.dir)
-		if err != nil {
-			return err
-		}
-		defer func() { err = errors.Join(err, dir.remove()) }()
-		opts.Dir = dir.path
-		if inMemory(dir.path) {
-			fmt.Fprintf(stderr, "swapcache-demo: warning: %s is on a tmpfs, so what is swapped stays in RAM; point -dir at an SSD\n", dir.path)
-		}
+		Memory: int64(cfg.memory), Dir: swapDir.path, Disk: int64(cfg.disk), BufferedIO: cfg.buffered, Durable: cfg.durable,
+		Scratch: !cfg.durable, Lock: swapcache.LockMode(cfg.lock), Pages: cfg.pages,
 	}
 	if cfg.faults {
 		return runFaults(ctx, cfg, opts.Dir, stdout, stderr)
@@ -98,11 +86,7 @@ func demo(ctx context.Context, cfg config, stdin io.Reader, stdout, stderr io.Wr
 	}
 	defer func() { err = errors.Join(err, cache.Close()) }()
 
-	progressTo := stdout
-	if cfg.json {
-		progressTo = stderr
-	}
-	d := newDriver(cache, startProgress(progressTo, cache))
+	d := newDriver(cache, startProgress(cfg.progressTo(stdout, stderr), cache))
 	err = load(d)
 	d.progress.stop()
 	if err != nil {

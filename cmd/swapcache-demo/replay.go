@@ -5,105 +5,125 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"os"
 	"slices"
 	"sync/atomic"
+	"time"
 
 	"github.com/cespare/xxhash/v2"
 
 	"github.com/swapcache/swapcache/internal/cli/trace"
+	"github.com/swapcache/swapcache/internal/clock"
 	"github.com/swapcache/swapcache/internal/sim/workload"
+	"github.com/swapcache/swapcache/kv"
 )
 
-// traceFile is a trace being read.
-type traceFile struct {
-	*trace.Reader
-	name  string
-	size  int64 // 0 if unknown
-	read  atomic.Int64
-	close func()
+// traceClock is a clock.Source that shows the time of the request in hand, so that TTLs run out as they did in the trace.
+type traceClock struct{ elapsed atomic.Int64 }
+
+func (c *traceClock) Monotonic() time.Duration { return time.Duration(c.elapsed.Load()) }
+
+func (c *traceClock) Both() (clock.Time, time.Duration) {
+	const start clock.Time = 1e18 // any date will do; this one is in 2001
+	elapsed := c.Monotonic()
+	return start.Add(elapsed), elapsed
 }
 
-func openTrace(ctx context.Context, name string, in io.Reader, notes io.Writer) (*traceFile, error) {
-	t := &traceFile{name: name}
-	file := io.NopCloser(in)
-	if name != "-" {
-		f, err := os.Open(name)
-		if err != nil {
-			return nil, fmt.Errorf("-trace: %w", err)
-		}
-		if info, err := f.Stat(); err == nil {
-			t.size = info.Size()
-		}
-		file = f
-	}
-	// Through a pipe, so that an interrupt also ends a read that is waiting for input.
-	r, w := io.Pipe()
-	go func() {
-		_, err := io.Copy(w, countingReader{file, &t.read})
-		w.CloseWithError(err)
-	}()
-	stop := context.AfterFunc(ctx, func() { w.CloseWithError(ctx.Err()) })
-	t.close = func() {
-		stop()
-		// Nothing was written, so an error from closing loses nothing.
-		_ = r.Close()
-		_ = file.Close()
-	}
-	var err error
-	t.Reader, err = trace.NewReader(r)
-	if err != nil {
-		t.close()
-		return nil, fmt.Errorf("%s: %w", name, err)
-	}
-	for _, title := range t.Titles {
-		fmt.Fprintf(notes, "swapcache-demo: %s: passing over a title, %s\n", name, title)
-	}
-	return t, nil
-}
-
-type countingReader struct {
-	io.Reader
-	count *atomic.Int64
-}
-
-func (r countingReader) Read(p []byte) (int, error) {
-	n, err := r.Reader.Read(p)
-	r.count.Add(int64(n))
-	return n, err
-}
-
-// replay does a get for each row, and a set after a miss. A value is made from its
+// replayer makes a trace's requests of a cache. A value is made from its
 // key and its length, so a hit is verified without a record of what was stored.
-func (d *driver) replay(ctx context.Context, t *traceFile) error {
-	d.progress.begin("replaying", t.size)
-	d.startTiming()
-	largest := min(d.cache.Stats().Memory.Size/4, 512<<20)
-	var buf []byte
+type replayer struct {
+	*driver
+	kind    *kv.Kind
+	clock   *traceClock
+	largest int64 // value that the cache takes
+	buf     []byte
+}
+
+func (r *replayer) replay(ctx context.Context, pass *tracePass) error {
+	r.startTiming()
 	for ctx.Err() == nil {
-		req, err := t.Next()
+		req, err := pass.Next()
 		if errors.Is(err, io.EOF) {
 			return nil
 		} else if err != nil {
-			return fmt.Errorf("%s: %w", t.name, err)
+			return fmt.Errorf("%s: %w", pass.name, err)
 		}
-		d.progress.done.Store(t.read.Load())
-		var hit bool
-		id := xxhash.Sum64(req.Key)
-		buf, hit, err = d.timedGet(buf[:0], req.Key)
-		switch {
-		case err != nil:
-		case hit:
-			d.score(buf, workload.Verify(buf, id))
-		case int64(req.Size) > largest:
-			d.tooLarge++
-		default:
-			buf = slices.Grow(buf, req.Size)[:req.Size]
-			err = d.cache.Set(req.Key, workload.Fill(buf, id))
-		}
-		if err != nil {
-			return fmt.Errorf("%s: line %d: %w", t.name, req.Line, err)
+		r.progress.done.Store(pass.read.Load())
+		r.clock.elapsed.Store(int64(req.Time))
+		for i := 0; i < req.Count && ctx.Err() == nil; i++ {
+			if err := r.do(req); err != nil {
+				return fmt.Errorf("%s: %s: %w", pass.name, pass.Where(req), err)
+			}
 		}
 	}
 	return ctx.Err()
+}
+
+func (r *replayer) do(req trace.Request) error {
+	switch req.Op {
+	case trace.Read:
+		return r.read(req)
+	case trace.Delete:
+		r.deletes++
+		return r.kind.Delete(req.Key)
+	}
+	r.writes++
+	if req.Op == trace.Set {
+		return r.set(req)
+	}
+	return r.writeConditionally(req)
+}
+
+// read is a get, followed by a set after a miss, as an application would load the value and store it.
+func (r *replayer) read(req trace.Request) (err error) {
+	var hit bool
+	r.buf, hit, err = r.timedGet(r.buf[:0], req.Key)
+	r.countBytes(req.Size, hit)
+	if hit {
+		r.score(r.buf, workload.Verify(r.buf, xxhash.Sum64(req.Key)))
+	}
+	if hit || err != nil || req.NoValue {
+		return err
+	}
+	return r.set(req)
+}
+
+func (r *replayer) set(req trace.Request) error {
+	if int64(req.Size) > r.largest {
+		return r.refuse(req.Key)
+	}
+	return r.kind.SetWithTTL(req.Key, r.value(req.Key, int64(req.Size)), req.TTL)
+}
+
+// writeConditionally does the writes that depend on whether the key has a value. Stat tells that without counting as a read.
+func (r *replayer) writeConditionally(req trace.Request) error {
+	old, err := r.kind.Stat(req.Key)
+	found := err == nil
+	switch {
+	case !found && !errors.Is(err, kv.ErrNotFound):
+		return err
+	case found == (req.Op == trace.Add):
+		return nil
+	case req.Op == trace.Add, req.Op == trace.Replace:
+		return r.set(req)
+	}
+	size := old.Size
+	if req.Op == trace.Append {
+		size += int64(req.Size)
+	}
+	if size > r.largest {
+		return r.refuse(req.Key)
+	}
+	_, err = r.kind.Replace(req.Key, r.value(req.Key, size), old.Version)
+	return err
+}
+
+// refuse counts a value that is too large. The key's old value must not be served in its place.
+func (r *replayer) refuse(key []byte) error {
+	r.tooLarge++
+	return r.kind.Delete(key)
+}
+
+func (r *replayer) value(key []byte, size int64) []byte {
+	r.buf = slices.Grow(r.buf[:0], int(size))[:size]
+	return workload.Fill(r.buf, xxhash.Sum64(key))
 }

@@ -15,7 +15,7 @@ import (
 	"github.com/swapcache/swapcache/internal/sim/workload"
 )
 
-// summary is the result of a run. Requests, hits and misses are those of the skewed reads, or of the trace.
+// summary is the result of a run. Requests, hits and misses are reads alone: the skewed ones, or the trace's.
 type summary struct {
 	Seconds float64 `json:"seconds"`
 
@@ -30,18 +30,25 @@ type summary struct {
 
 	Entries            int64 `json:"entries"`
 	Evictions          int64 `json:"evictions"`
+	Expired            int64 `json:"expired"`
 	DiskErrors         int64 `json:"disk_errors"`
 	SwappedOut         size  `json:"swapped_out_bytes"`
+	DiskWritten        size  `json:"disk_written_bytes"`
 	ReadBack           size  `json:"disk_read_bytes"`
 	CleanWritesAvoided int64 `json:"clean_writes_avoided"`
 
-	Requests int64   `json:"requests"`
-	Hits     int64   `json:"hits"`
-	Misses   int64   `json:"misses"`
-	HitRatio float64 `json:"hit_ratio"`
-	TooLarge int64   `json:"too_large"`
-	RAM      tier    `json:"ram"`
-	SSD      tier    `json:"ssd"`
+	Requests     int64   `json:"requests"`
+	Hits         int64   `json:"hits"`
+	Misses       int64   `json:"misses"`
+	HitRatio     float64 `json:"hit_ratio"`
+	ByteHitRatio float64 `json:"byte_hit_ratio"`
+	TooLarge     int64   `json:"too_large"`
+	RAM          tier    `json:"ram"`
+	SSD          tier    `json:"ssd"`
+
+	Writes  int64 `json:"writes"` // that the trace has, not counting those after a miss
+	Deletes int64 `json:"deletes"`
+	traced  bool
 
 	Processes int           `json:"processes"`
 	Kills     int64         `json:"kills"`
@@ -74,11 +81,12 @@ func (d *driver) summarize(cfg config, took time.Duration) summary {
 		MemoryLimit: cfg.memory, PeakRSS: size(peak), GoHeap: size(mem.HeapAlloc),
 		Locked: size(stats.Memory.Locked), Pages: string(stats.Memory.Pages),
 		DiskLimit: cfg.disk, DiskUsed: size(stats.Disk.Used), DirectIO: stats.Disk.DirectIO,
-		Entries: stats.Entries, Evictions: stats.Evictions.Live(),
-		DiskErrors: stats.Swap.ReadErrors + stats.Swap.WriteErrors,
+		Entries: stats.Entries, Evictions: stats.Evictions.Live(), Expired: stats.Evictions.Expired,
+		DiskErrors: stats.Swap.ReadErrors + stats.Swap.WriteErrors, DiskWritten: size(stats.Swap.BytesWritten),
 		SwappedOut: size(stats.Swap.BytesOut), ReadBack: size(stats.Swap.BytesRead), CleanWritesAvoided: stats.Swap.CleanOut,
 		Requests: hits + d.misses, Hits: hits, Misses: d.misses, HitRatio: screen.Fraction(hits, hits+d.misses), TooLarge: d.tooLarge,
-		RAM: newTier(d.ram), SSD: newTier(d.ssd),
+		RAM: newTier(d.ram), SSD: newTier(d.ssd), ByteHitRatio: screen.Fraction(d.hitBytes, d.readBytes),
+		Writes: d.writes, Deletes: d.deletes, traced: cfg.trace != "",
 		Processes: cfg.processes, Kills: d.kills, Repairs: stats.Repairs, Slowest: d.slowest,
 		Verified: size(d.verified.Load()), Mismatches: d.mismatches.Load(),
 	}
@@ -137,7 +145,12 @@ func (s summary) write(w io.Writer, asJSON bool) error {
 	line("Entries", "%s held, %s evicted", count(s.Entries), count(s.Evictions))
 	line("Bytes swapped", "%v out, %v read back", s.SwappedOut, s.ReadBack)
 	line("Clean writes avoided", "%s", count(s.CleanWritesAvoided))
-	line("Hit ratio", "%.1f%% of %s requests, %s misses", 100*s.HitRatio, count(s.Requests), count(s.Misses))
+	if s.traced {
+		line("SSD writes", "%v", s.DiskWritten)
+		line("Trace", "%s; %s entries expired", s.operations(), count(s.Expired))
+		line("Byte hit ratio", "%s", percent(s.ByteHitRatio))
+	}
+	line("Hit ratio", "%s of %s requests, %s misses", percent(s.HitRatio), count(s.Requests), count(s.Misses))
 	tierLine("RAM hits", s.RAM)
 	tierLine("SSD hits", s.SSD)
 	if s.TooLarge > 0 {
@@ -150,6 +163,12 @@ func (s summary) write(w io.Writer, asJSON bool) error {
 	_, err := io.WriteString(w, b.String())
 	return err
 }
+
+func (s summary) operations() string {
+	return fmt.Sprintf("%s reads, %s writes, %s deletes", count(s.Requests), count(s.Writes), count(s.Deletes))
+}
+
+func percent(ratio float64) string { return fmt.Sprintf("%.1f%%", 100*ratio) }
 
 func mib(s size) float64 { return float64(s) / (1 << 20) }
 

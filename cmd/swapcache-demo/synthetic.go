@@ -70,6 +70,7 @@ func (d *driver) readBack(ctx context.Context, cfg config, start time.Time, righ
 			return err
 		}
 		check(i, value, hit)
+		d.countBytes(int(cfg.valueSize), hit)
 		d.progress.done.Store(int64(time.Since(began)))
 	}
 	return ctx.Err()

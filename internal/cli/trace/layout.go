@@ -14,8 +14,6 @@ const (
 
 var (
 	delimiters = []byte("\t;,| ")
-	keyName    = regexp.MustCompile(`(?i)^#?\s*((cache|obj|object)[ _-]?)?(keys?|id)$`)
-	sizeName   = regexp.MustCompile(`(?i)^((value|obj|object)[ _-]?)?(sizes?|bytes|length)([ _-]*(in )?[(\[]?(b|bytes)[)\]]?)?$`)
 	totalName  = regexp.MustCompile(`(?i)^(grand )?(total|sum):?$`)
 	excelHint  = regexp.MustCompile(`(?i)^"?sep=.?"?$`)
 	number     = regexp.MustCompile(`^\d+$`)
@@ -23,15 +21,16 @@ var (
 
 // layout is how a trace's rows are arranged.
 type layout struct {
+	columns
 	delimiter byte
-	columns   int
-	key, size int    // column numbers; size is -1 if there is none
 	header    []byte // nil if there is none
+	// unquotedKeys says that a row with too many cells has delimiters in its key. Twitter's keys are written as they are.
+	unquotedKeys bool
 }
 
 // repeatsHeader is true of a later copy of the header, which joining files leaves.
 // In a file of one column it could be a key, and counts as one.
-func (l layout) repeatsHeader(row line) bool { return l.columns > 1 && bytes.Equal(row.text, l.header) }
+func (l *layout) repeatsHeader(row line) bool { return l.width > 1 && bytes.Equal(row.text, l.header) }
 
 // detectLayout works out the layout from the first lines, and parts them into titles and rows.
 func detectLayout(sample []line) (l layout, titles, rows []line, err error) {
@@ -40,7 +39,7 @@ func detectLayout(sample []line) (l layout, titles, rows []line, err error) {
 	}
 	for i, row := range sample[:min(len(sample), maxTitles+1)] {
 		if l, ok := asHeader(row.text); ok {
-			if l.key < 0 {
+			if l.key == absent {
 				return l, nil, nil, row.wrap(errors.New(`the header has no column named "key"`))
 			}
 			return l, sample[:i], sample[i+1:], l.checkSizes(row, sample[i+1:])
@@ -49,7 +48,11 @@ func detectLayout(sample []line) (l layout, titles, rows []line, err error) {
 			break
 		}
 	}
-	l = layout{delimiter: bestDelimiter(sample), columns: 2, key: 0, size: 1}
+	if l, ok := asPublished(sample); ok {
+		n := l.countPublishedTitles(sample)
+		return l, sample[:n], sample[n:], nil
+	}
+	l = layout{columns: columnsOf("key,size"), delimiter: bestDelimiter(sample)}
 	n := l.countTitles(sample)
 	return l, sample[:n], sample[n:], nil
 }
@@ -57,20 +60,16 @@ func detectLayout(sample []line) (l layout, titles, rows []line, err error) {
 func asHeader(text []byte) (layout, bool) {
 	for _, delimiter := range delimiters {
 		cells, err := split(nil, text, delimiter)
-		l := layout{delimiter: delimiter, columns: len(cells), header: text}
-		l.key, l.size = slices.IndexFunc(cells, keyName.Match), slices.IndexFunc(cells, sizeName.Match)
-		if exact := slices.IndexFunc(cells, func(c []byte) bool { return bytes.EqualFold(c, []byte("key")) }); exact >= 0 {
-			l.key = exact
-		}
+		l := layout{columns: columnsNamed(cells), delimiter: delimiter, header: text}
 		switch {
 		case err != nil, slices.ContainsFunc(cells, number.Match):
-		case delimiter == ' ' && (l.key < 0 || l.size < 0 || len(cells) > 2): // prose
+		case delimiter == ' ' && (l.key == absent || l.size == absent || len(cells) > 2 && l.op == absent): // prose
 		case len(cells) == 1 && l.key == 0:
 			if bytes.IndexByte(text, delimiter) < 0 {
 				l.delimiter = ','
 			}
 			return l, true
-		case len(cells) > 1 && (l.key >= 0 || l.size >= 0):
+		case len(cells) > 1 && (l.key != absent || l.size != absent):
 			return l, true
 		}
 	}
@@ -78,9 +77,9 @@ func asHeader(text []byte) (layout, bool) {
 }
 
 // checkSizes refuses a header that seems to have sizes in a column that would be passed over.
-func (l layout) checkSizes(header line, rows []line) error {
-	numbers := l.key == 0 && len(rows) > 0 && hasSize(rows[0].text, l.delimiter)
-	if l.size < 0 && (numbers || bytes.Contains(bytes.ToLower(header.text), []byte("size"))) {
+func (l *layout) checkSizes(header line, rows []line) error {
+	numbers := l.key == 0 && l.op != 1 && l.count != 1 && len(rows) > 0 && hasSize(rows[0].text, l.delimiter)
+	if l.size == absent && (numbers || bytes.Contains(bytes.ToLower(header.text), []byte("size"))) {
 		return header.wrap(errors.New(`the header has no column named "size"; name the one with sizes in bytes so, or leave only the keys`))
 	}
 	return nil
@@ -132,7 +131,7 @@ func bestDelimiter(sample []line) byte {
 
 // countTitles returns how many lines at the start of a file with no header differ
 // plainly from all the rest: they lack the size that those have, or are prose.
-func (l layout) countTitles(sample []line) int {
+func (l *layout) countTitles(sample []line) int {
 	sizeless := func(row line) bool {
 		cells, _ := split(nil, row.text, l.delimiter)
 		return len(cells) == 1 && !number.Match(cells[0])

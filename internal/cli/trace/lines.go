@@ -3,7 +3,6 @@ package trace
 import (
 	"bufio"
 	"bytes"
-	"compress/gzip"
 	"errors"
 	"fmt"
 	"io"
@@ -30,50 +29,21 @@ func (l line) wrap(err error) error {
 	return fmt.Errorf("line %d: %w", l.number, err)
 }
 
-// lineReader gives a file's lines in UTF-8, whatever it is packed and encoded in.
+// lineReader gives a file's lines in UTF-8, whatever it is encoded in.
 type lineReader struct {
 	scanner *bufio.Scanner
 	number  int
 }
 
-func newLineReader(r io.Reader) (*lineReader, error) {
-	in := bufio.NewReader(r)
-	start, err := peek(in)
-	if bytes.HasPrefix(start, []byte("\x1f\x8b")) {
-		var unzipped *gzip.Reader
-		unzipped, err = gzip.NewReader(in)
-		if err == nil {
-			in = bufio.NewReader(unzipped)
-			start, err = peek(in)
-		}
-	}
-	if err != nil {
-		return nil, line{number: 1}.wrap(explain(err))
-	}
-	for magic, format := range map[string]string{
-		"PK\x03\x04": "a zip archive or an Excel workbook", "\xd0\xcf\x11\xe0": "an Excel workbook",
-		"\x28\xb5\x2f\xfd": "compressed with zstd", "\xfd7zX": "compressed with xz",
-	} {
-		if string(start) == magic {
-			return nil, fmt.Errorf("it is %s; save it as CSV, plain or gzipped", format)
-		}
-	}
-	r = in
+// newLineReader tells the encoding from start, which is a copy of r's first bytes.
+func newLineReader(r io.Reader, start []byte) *lineReader {
 	if enc := wideEncoding(start); enc != nil {
-		r = enc.NewDecoder().Reader(in)
+		r = enc.NewDecoder().Reader(r)
 	}
 	scanner := bufio.NewScanner(r)
 	scanner.Buffer(make([]byte, 64<<10), maxLine)
 	scanner.Split(scanLine)
-	return &lineReader{scanner: scanner}, nil
-}
-
-func peek(in *bufio.Reader) ([]byte, error) {
-	start, err := in.Peek(4)
-	if errors.Is(err, io.EOF) {
-		err = nil
-	}
-	return start, err
+	return &lineReader{scanner: scanner}
 }
 
 // wideEncoding goes by the byte-order mark, or else by the zero bytes of ASCII characters.
@@ -81,7 +51,7 @@ func wideEncoding(start []byte) encoding.Encoding {
 	if len(start) < 4 {
 		return nil
 	}
-	switch s := string(start); {
+	switch s := string(start[:4]); {
 	case s == "\xff\xfe\x00\x00":
 		return utf32.UTF32(utf32.LittleEndian, utf32.UseBOM)
 	case s == "\x00\x00\xfe\xff":
@@ -116,24 +86,18 @@ func (r *lineReader) next() (line, error) {
 		r.number++
 		l := line{bytes.TrimPrefix(r.scanner.Bytes(), []byte(bom)), r.number}
 		if bytes.IndexByte(l.text, 0) >= 0 {
-			return line{}, l.wrap(errors.New("it has a zero byte, so this is not a text file"))
+			return line{}, l.wrap(errors.New("it has a zero byte, so this is neither text nor oracleGeneral"))
 		}
 		if len(bytes.Trim(l.text, " \t,;|\"\u00a0\x1a")) > 0 && !bytes.HasPrefix(l.text, []byte("```")) {
 			return l, nil
 		}
 	}
-	if err := r.scanner.Err(); err != nil {
-		return line{}, line{number: r.number + 1}.wrap(explain(err))
+	err := r.scanner.Err()
+	if err == nil {
+		return line{}, io.EOF
 	}
-	return line{}, io.EOF
-}
-
-func explain(err error) error {
-	switch {
-	case errors.Is(err, io.ErrUnexpectedEOF):
-		return errors.New("the gzip data ends early: the file is cut short")
-	case errors.Is(err, bufio.ErrTooLong):
-		return fmt.Errorf("it is longer than %d KiB", maxLine>>10)
+	if errors.Is(err, bufio.ErrTooLong) {
+		err = fmt.Errorf("it is longer than %d KiB", maxLine>>10)
 	}
-	return err
+	return line{}, line{number: r.number + 1}.wrap(err)
 }

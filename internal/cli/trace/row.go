@@ -5,14 +5,23 @@ import (
 	"encoding/csv"
 	"errors"
 	"fmt"
-	"math"
-	"regexp"
-	"strconv"
+	"slices"
 	"strings"
 )
 
+// row is a line's cells.
+type row [][]byte
+
+// at returns a column's cell, which is empty if the row or the trace lacks it.
+func (r row) at(column int) []byte {
+	if column == absent || column >= len(r) {
+		return nil
+	}
+	return r[column]
+}
+
 // split appends a line's cells to cells[:0], trimmed, and without the empty ones at the end.
-func split(cells [][]byte, text []byte, delimiter byte) ([][]byte, error) {
+func split(cells row, text []byte, delimiter byte) (row, error) {
 	cells = cells[:0]
 	switch {
 	case delimiter == ' ':
@@ -43,51 +52,24 @@ func split(cells [][]byte, text []byte, delimiter byte) ([][]byte, error) {
 	return cells, nil
 }
 
-func (l layout) request(cells [][]byte) (Request, error) {
-	switch {
-	case len(cells) > l.columns && l.header == nil:
-		return Request{}, fmt.Errorf("it has %d columns; without a header that names them, a row is key or key,size", len(cells))
-	case len(cells) > l.columns:
-		return Request{}, fmt.Errorf("it has %d columns, but the header has %d", len(cells), l.columns)
-	case len(cells) <= l.key || len(cells[l.key]) == 0:
-		return Request{}, errors.New("the key is empty")
-	case l.size < 0 || len(cells) <= l.size || len(cells[l.size]) == 0:
-		return Request{Key: cells[l.key], Size: DefaultSize}, nil
+// joinKey puts a key that had delimiters in it together again, where the layout allows such keys.
+func (l *layout) joinKey(cells row) row {
+	extra := len(cells) - l.width
+	if !l.unquotedKeys || extra <= 0 {
+		return cells
 	}
-	size, err := parseSize(cells[l.size])
-	return Request{Key: cells[l.key], Size: size}, err
+	end := l.key + extra + 1
+	return slices.Replace(cells, l.key, end, bytes.Join(cells[l.key:end], []byte{l.delimiter}))
 }
 
-var (
-	// One point or comma before three digits could be a decimal mark, but a size has no fraction. 1.000 could be either.
-	grouped   = regexp.MustCompile(`^[1-9]\d{0,2}([,. '\x{a0}\x{202f}’]\d{3})+$`)
-	ambiguous = regexp.MustCompile(`^[1-9]\d{0,2}\.000$`)
-	exponent  = regexp.MustCompile(`^[\d.]+[eE]\+?\d+$`)
-	noCents   = regexp.MustCompile(`[.,]00?$`)
-	nonDigits = regexp.MustCompile(`\D`)
-)
-
-// parseSize reads a whole number of bytes, as a spreadsheet may have formatted it.
-func parseSize(cell []byte) (int, error) {
-	n, err := strconv.ParseUint(string(cell), 10, 64)
-	if errors.Is(err, strconv.ErrSyntax) {
-		if ambiguous.Match(cell) {
-			return 0, fmt.Errorf("the size %q could be read in two ways; write it in plain digits", cell)
-		}
-		if f, err := strconv.ParseFloat(string(cell), 64); err == nil && exponent.Match(cell) && f == math.Trunc(f) {
-			return parseSize(strconv.AppendFloat(nil, f, 'f', 0, 64))
-		}
-		digits := noCents.ReplaceAll(bytes.TrimPrefix(cell, []byte("+")), nil)
-		if grouped.Match(digits) {
-			digits = nonDigits.ReplaceAll(digits, nil)
-		}
-		n, err = strconv.ParseUint(string(digits), 10, 64)
-	}
+func (l *layout) checkWidth(cells row) error {
 	switch {
-	case errors.Is(err, strconv.ErrSyntax):
-		return 0, fmt.Errorf("the size %.40q is not a whole number of bytes", cell)
-	case n > math.MaxInt32:
-		return 0, fmt.Errorf("the size %.40s is 2 GiB or more", cell)
+	case l.header == nil && l.op != absent && len(cells) != l.width:
+		return fmt.Errorf("it has %d columns, but this format has %d", len(cells), l.width)
+	case len(cells) <= l.width:
+		return nil
+	case l.header == nil:
+		return fmt.Errorf("it has %d columns; without a header that names them, a row is key or key,size, or is as in Twitter's or CacheLib's traces", len(cells))
 	}
-	return int(n), nil
+	return fmt.Errorf("it has %d columns, but the header has %d", len(cells), l.width)
 }

@@ -1,11 +1,12 @@
-// Package trace reads a cache trace, a CSV or TSV of key[,size], in the forms that people save it in.
+// Package trace reads cache traces: tables of keys and sizes in the forms that people save them in, the CSV that
+// libCacheSim, CacheLib and Twitter publish, and libCacheSim's binary oracleGeneral. Each may be gzipped or in zstd.
+// The content says which it is, so a file's name does not matter.
 package trace
 
 import (
-	"bytes"
-	"errors"
 	"fmt"
 	"io"
+	"time"
 )
 
 // DefaultSize is the size of a request that gives none.
@@ -13,83 +14,52 @@ const DefaultSize = 1000
 
 // Request is one row.
 type Request struct {
-	Key  []byte // valid until the next call of Next
-	Size int
-	Line int
+	Key   []byte // valid until the next call of Next
+	Size  int    // of the value
+	Count int    // how many times in a row it was made
+	Line  int    // or in a binary trace the record's number, from 1
+
+	// Both are zero unless the Reader is Timed.
+	Time time.Duration // since the first request. It never goes back
+	TTL  time.Duration // zero for none
+
+	Op Op
+	// NoValue marks a read that found nothing when the trace was taken, so that there is no value to store after a miss.
+	NoValue bool
 }
 
 // Reader streams the requests of a trace.
 type Reader struct {
-	lines  *lineReader
-	ahead  []line // read to work out the layout, and not yet returned
-	layout layout
-	cells  [][]byte
-	sum    int64 // of the sizes so far
+	next func() (Request, error)
+	unit string // what a Request's Line counts
 
-	// Titles are the lines before the table, which were passed over.
-	Titles []string
+	// Timed says that the trace has both a clock and TTLs.
+	Timed bool
+	// Notes say what in the trace is passed over, for the user to see.
+	Notes []string
 }
 
-// NewReader reads enough of r to tell its encoding and its columns.
+// NewReader reads enough of r to tell its compression, its format and its columns.
 func NewReader(r io.Reader) (*Reader, error) {
-	lines, err := newLineReader(r)
+	in, start, err := decompress(r)
 	if err != nil {
 		return nil, err
 	}
-	var sample []line
-	for len(sample) < sampleLines {
-		l, err := lines.next()
-		if errors.Is(err, io.EOF) {
-			break
-		} else if err != nil {
-			return nil, err
-		}
-		sample = append(sample, line{bytes.Clone(l.text), l.number})
+	if isOracleGeneral(start) {
+		return &Reader{next: (&oracleReader{in: in}).next, unit: "record"}, nil
 	}
-	tr := &Reader{lines: lines}
-	var titles []line
-	tr.layout, titles, tr.ahead, err = detectLayout(sample)
+	if err := refuseOtherFormats(start); err != nil {
+		return nil, err
+	}
+	table, notes, err := newTableReader(newLineReader(in, start))
 	if err != nil {
 		return nil, err
 	}
-	if len(tr.ahead) == 0 {
-		return nil, errors.New("there are no requests in it")
-	}
-	for _, l := range titles {
-		tr.Titles = append(tr.Titles, fmt.Sprintf("line %d: %.60q", l.number, l.text))
-	}
-	return tr, nil
+	return &Reader{next: table.next, unit: "line", Timed: table.layout.timed(), Notes: notes}, nil
 }
 
 // Next returns the next request, or io.EOF.
-func (r *Reader) Next() (Request, error) {
-	for {
-		l, err := r.nextLine()
-		if err != nil {
-			return Request{}, err
-		}
-		if r.layout.repeatsHeader(l) {
-			continue
-		}
-		r.cells, err = split(r.cells, l.text, r.layout.delimiter)
-		if err != nil {
-			return Request{}, l.wrap(err)
-		}
-		req, err := r.layout.request(r.cells)
-		if err == nil && r.sum > 0 && int64(req.Size) == r.sum && totalName.Match(req.Key) {
-			continue // a spreadsheet's last row
-		}
-		r.sum += int64(req.Size)
-		req.Line = l.number
-		return req, l.wrap(err)
-	}
-}
+func (r *Reader) Next() (Request, error) { return r.next() }
 
-func (r *Reader) nextLine() (line, error) {
-	if len(r.ahead) == 0 {
-		return r.lines.next()
-	}
-	l := r.ahead[0]
-	r.ahead = r.ahead[1:]
-	return l, nil
-}
+// Where says where a request is in the file, as in "line 7".
+func (r *Reader) Where(req Request) string { return fmt.Sprintf("%s %d", r.unit, req.Line) }
