@@ -130,7 +130,7 @@ func TestTwitter(t *testing.T) {
 	expect(t, utf16(t, unicode.LittleEndian, unicode.UseBOM, text.String()), want...)
 	one := Request{Key: []byte("a"), Op: Set, Size: 5, Count: 1, TTL: time.Minute}
 	expect(t, "timestamp,anonymized key,key size,value size,client id,operation,TTL\n3,a,1,5,2,set,60\n", one)
-	expect(t, "3\ta\t1\t5\t2\tSET\t60\n", one)
+	expect(t, "3\ta\t1\t5\t2\tSET\t6.0E+01\n", one)
 }
 
 func TestTheClockNeverGoesBack(t *testing.T) {
@@ -190,6 +190,7 @@ func TestErrorsInPublishedFormatsNameThePlaceAndTheCause(t *testing.T) {
 		"key,op,size\na,1,5\n":                       `line 2: the operation "1" is not`,
 		"key,op,size\na,,5\n":                        "line 2: the operation is empty",
 		get + "1,a,1,5":                              "line 2: it has 4 columns, but this format has 7",
+		"0,a,1,5,2,\"set\n\",0\n" + get:              "line 1: a quoted cell",
 		"0,a,1,x,2,get,0\n" + get:                    `line 1: the size "x" is not`,
 		get + "soon,a,1,5,2,get,0\n":                 `line 2: the time "soon" is neither`,
 		get + "NaN,a,1,5,2,get,0\n":                  `line 2: the time "NaN" is neither`,

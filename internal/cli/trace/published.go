@@ -17,7 +17,7 @@ var published = []layout{
 
 var (
 	word    = regexp.MustCompile(`^[A-Za-z][\w-]*$`)
-	numeric = regexp.MustCompile(`^[\d.,]+$`)
+	numeric = regexp.MustCompile(`^\d[\d.,eE+]*$`)
 )
 
 // asPublished returns the layout of the first line that looks like a row of a published trace.
@@ -48,8 +48,8 @@ func (l *layout) fits(text []byte) bool {
 // countPublishedTitles returns how many lines at the start have no more than half of the cells of a request.
 func (l *layout) countPublishedTitles(sample []line) int {
 	n := slices.IndexFunc(sample, func(row line) bool {
-		cells, _ := split(nil, row.text, l.delimiter)
-		return len(cells) > l.width/2 || isData(row.text)
+		cells, err := split(nil, row.text, l.delimiter)
+		return err != nil || len(cells) > l.width/2 || isData(row.text)
 	})
 	return min(n, maxTitles)
 }

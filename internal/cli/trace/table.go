@@ -61,7 +61,7 @@ func (r *tableReader) next() (Request, error) {
 		if err != nil {
 			return Request{}, l.wrap(err)
 		}
-		if r.sum > 0 && int64(req.Size) == r.sum && totalName.Match(req.Key) {
+		if r.layout.op == absent && r.sum > 0 && int64(req.Size) == r.sum && totalName.Match(req.Key) {
 			continue // a spreadsheet's last row
 		}
 		r.sum += int64(req.Size)
