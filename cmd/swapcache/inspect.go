@@ -6,10 +6,12 @@ import (
 	"fmt"
 	"text/tabwriter"
 
+	"github.com/swapcache/swapcache"
+	"github.com/swapcache/swapcache/internal/cli/memcache"
 	"github.com/swapcache/swapcache/kv"
 )
 
-func kinds(c *call, store *kv.Store) error {
+func kinds(c *call, store target) error {
 	infos, err := store.Kinds()
 	if err != nil {
 		return err
@@ -35,7 +37,7 @@ func kinds(c *call, store *kv.Store) error {
 	return w.Flush()
 }
 
-func get(c *call, store *kv.Store) (err error) {
+func get(c *call, store target) (err error) {
 	key := []byte(c.args[1])
 	if c.hex {
 		key, err = hex.DecodeString(c.args[1])
@@ -45,37 +47,21 @@ func get(c *call, store *kv.Store) (err error) {
 	}
 	kind, err := store.Kind(c.kind)
 	if err != nil {
-		return err
+		return errors.Join(err, store.losses)
 	}
 	value, version, err := kind.GetVersion([]byte{}, key)
 	if errors.Is(err, kv.ErrNotFound) {
-		return fmt.Errorf("kind %q has no key %q", c.kind, key)
+		return errors.Join(fmt.Errorf("kind %q has no key %q", c.kind, key), store.losses)
 	} else if err != nil {
 		return err
+	}
+	// The server keeps its items in the cache's kind alone.
+	if data, ok := memcache.Data(value); ok && c.kind == swapcache.KindName && !c.raw {
+		value = data
 	}
 	if c.json {
 		return c.printJSON(kv.Entry{Key: key, Value: value, Version: version})
 	}
 	_, err = c.out.Write(value)
-	return err
-}
-
-func check(c *call, store *kv.Store) error {
-	result := struct {
-		OK      bool
-		Entries int64
-		Error   string `json:",omitempty"`
-	}{}
-	err := store.Check()
-	result.OK, result.Entries = err == nil, store.Stats().Entries
-	if err != nil {
-		result.Error = err.Error()
-	}
-	if c.json {
-		return errors.Join(err, c.printJSON(result))
-	}
-	if err == nil {
-		_, err = fmt.Fprintf(c.out, "ok: %s entries\n", count(result.Entries))
-	}
 	return err
 }

@@ -1,4 +1,5 @@
-// Command swapcache serves a cache over memcached's text protocol, and looks into a shared store while other processes use it.
+// Command swapcache serves a cache over memcached's protocols. It also looks into a shared store while
+// other processes use it, and into the directory of a private one that is not running.
 //
 // It exits with 1 on a failure, such as an absent key or a failed check, and with 2 on bad usage.
 package main
@@ -18,7 +19,6 @@ import (
 	"time"
 
 	"github.com/swapcache/swapcache"
-	"github.com/swapcache/swapcache/kv"
 )
 
 func main() { os.Exit(run(context.Background(), os.Args[1:], os.Stdout, os.Stderr)) }
@@ -28,13 +28,13 @@ type call struct {
 	ctx   context.Context
 	out   io.Writer
 	log   io.Writer
-	args  []string // FILE first
+	args  []string // PATH or FILE first
 	given []string // the names of the flags that were set
 
-	json, hex bool
-	kind      string
-	interval  time.Duration
-	frames    int
+	json, hex, raw bool
+	kind           string
+	interval       time.Duration
+	frames         int
 
 	serving serveConfig
 }
@@ -47,14 +47,17 @@ type command struct {
 
 var commands = []command{
 	{"serve", "", "serve a cache over memcached's text protocol", serveFlags, serve},
-	{"stat", "FILE", "print the statistics and the attached processes", jsonFlag, onStore(stat)},
-	{"top", "FILE", "watch the tiers, rates, size classes and processes", topFlags, onStore(top)},
-	{"kinds", "FILE", "list the kinds", jsonFlag, onStore(kinds)},
-	{"get", "FILE KEY", "print a key's value", getFlags, onStore(get)},
-	{"metrics", "FILE", "print the metrics and the statistics as Prometheus text", jsonFlag, onStore(printMetrics)},
-	{"check", "FILE", "verify the store's tables; its writers wait meanwhile", jsonFlag, onStore(check)},
-	{"remove", "FILE", "delete a store that nobody has open, with its swap files", func(*flag.FlagSet, *call) {}, remove},
+	{"stat", "PATH", "print the statistics and the attached processes", jsonFlag, onStore(stat)},
+	{"top", "FILE", "watch the tiers, rates, size classes and processes", topFlags, onSharedStore(top)},
+	{"kinds", "PATH", "list the kinds", jsonFlag, onStore(kinds)},
+	{"get", "PATH KEY", "print a key's value", getFlags, onStore(get)},
+	{"metrics", "FILE", "print the metrics and the statistics as Prometheus text", jsonFlag, onSharedStore(printMetrics)},
+	{"check", "PATH", "verify the tables, and a directory's records too; writers wait meanwhile", jsonFlag, onStore(check)},
+	{"remove", "PATH", "delete a store that nobody has open, with its swap files", noFlags, remove},
+	{"version", "", "print the version, and the stored formats that it opens", jsonFlag, version},
 }
+
+func noFlags(*flag.FlagSet, *call) {}
 
 func jsonFlag(fs *flag.FlagSet, c *call) { fs.BoolVar(&c.json, "json", false, "print JSON") }
 
@@ -67,22 +70,9 @@ func topFlags(fs *flag.FlagSet, c *call) {
 func getFlags(fs *flag.FlagSet, c *call) {
 	fs.BoolVar(&c.json, "json", false, "print JSON, with the version, and the value in base64")
 	fs.BoolVar(&c.hex, "hex", false, "KEY is in hexadecimal")
+	fs.BoolVar(&c.raw, "raw", false, "print the value as it is stored, with the header that the server gives an item with flags")
 	fs.StringVar(&c.kind, "kind", swapcache.KindName, "`name` of the kind")
 }
-
-func onStore(fn func(*call, *kv.Store) error) func(*call) error {
-	return func(c *call) error {
-		store, err := kv.Open(kv.Options{Shared: c.args[0], Lock: swapcache.LockOff})
-		if errors.Is(err, os.ErrNotExist) {
-			return fmt.Errorf("there is no store at %s", c.args[0])
-		} else if err != nil {
-			return err
-		}
-		return errors.Join(fn(c, store), store.Close())
-	}
-}
-
-func remove(c *call) error { return kv.Remove(c.args[0]) }
 
 // usageError is a mistake in the command line, which exits with 2 rather than 1.
 type usageError struct{ error }
@@ -101,7 +91,9 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 }
 
 func usage(w io.Writer) {
-	fmt.Fprint(w, "usage: swapcache COMMAND [flags] [FILE]\n\nFILE is the store's Options.Shared. COMMAND -help lists the flags.\n\n")
+	fmt.Fprint(w, "usage: swapcache COMMAND [flags] [PATH]\n\n"+
+		"FILE is a shared store's Options.Shared. PATH is that, or the Options.Dir of a private\n"+
+		"cache that is not running. COMMAND -help lists the flags.\n\n")
 	for _, cmd := range commands {
 		fmt.Fprintf(w, "  %-18s %s\n", cmd.name+" "+cmd.args, cmd.help)
 	}
@@ -114,6 +106,9 @@ func dispatch(ctx context.Context, args []string, out, log io.Writer) error {
 	if name := strings.TrimLeft(args[0], "-"); name == "help" || name == "h" {
 		usage(out)
 		return nil
+	}
+	if args[0] == "-version" || args[0] == "--version" {
+		args = append([]string{"version"}, args[1:]...)
 	}
 	for _, cmd := range commands {
 		if cmd.name != args[0] {

@@ -5,6 +5,7 @@ import (
 	"math"
 	"os"
 	"path/filepath"
+	"runtime"
 	"strings"
 	"testing"
 	"time"
@@ -13,6 +14,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/swapcache/swapcache"
+	"github.com/swapcache/swapcache/internal/engine/compat"
 	"github.com/swapcache/swapcache/internal/test/testkit"
 	"github.com/swapcache/swapcache/kv"
 	"github.com/swapcache/swapcache/metrics"
@@ -111,10 +113,18 @@ func TestCheckFindsDamageAndRemoveClearsUp(t *testing.T) {
 	assert.NoFileExists(t, file)
 }
 
+func TestVersion(t *testing.T) {
+	v := decode[buildVersion](t, "version")
+	assert.Regexp(t, `^(v\d|\(devel\))`, v.Version)
+	assert.Equal(t, compat.Current, v.NewestFormat)
+	assert.Contains(t, runs(t, 0, "version"), "swapcache "+v.Version+", built with "+runtime.Version())
+	assert.Equal(t, runs(t, 0, "version"), runs(t, 0, "--version"))
+}
+
 func TestUsage(t *testing.T) {
 	_, file := running(t)
 	for args, want := range map[string]string{
-		"": "name a command", "status": "not a command", "stat": "takes FILE", "get " + file: "takes FILE KEY", "stat a b": "takes FILE",
+		"": "name a command", "status": "not a command", "stat": "takes PATH", "get " + file: "takes PATH KEY", "top a b": "takes FILE",
 		"stat -n 1 x": "-n", "top -interval 0s " + file: "-interval", "get -hex " + file + " zz": "-hex",
 	} {
 		assert.Contains(t, runs(t, 2, strings.Fields(args)...), want)

@@ -14,8 +14,8 @@ import (
 	"github.com/swapcache/swapcache/metrics/prom"
 )
 
-func printMetrics(c *call, store *kv.Store) error {
-	registry, err := metrics.New(store)
+func printMetrics(c *call, store target) error {
+	registry, err := metrics.New(store.Store)
 	if err != nil && !errors.Is(err, kv.ErrFull) { // with no room to start any metrics, there are none
 		return err
 	}
@@ -23,7 +23,7 @@ func printMetrics(c *call, store *kv.Store) error {
 		return printMetricsJSON(c, registry)
 	}
 	gatherer := prometheus.NewRegistry()
-	gatherer.MustRegister(prom.NewStatsCollector(store))
+	gatherer.MustRegister(prom.NewStatsCollector(store.Store))
 	if registry != nil {
 		gatherer.MustRegister(prom.NewCollector(registry))
 	}

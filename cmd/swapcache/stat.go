@@ -21,11 +21,12 @@ type snapshot struct {
 	Processes   []kv.Process // the others
 }
 
-func takeSnapshot(store *kv.Store) (snapshot, error) {
+func takeSnapshot(store target) (snapshot, error) {
 	classes, errClasses := store.SizeClasses()
 	processes, errProcesses := store.Processes()
 	processes = slices.DeleteFunc(processes, func(p kv.Process) bool { return p.Self })
-	return snapshot{time.Now(), store.Stats(), append([]kv.SizeClass{}, classes...), processes}, errors.Join(errClasses, errProcesses)
+	stats, errStats := store.stats()
+	return snapshot{time.Now(), stats, append([]kv.SizeClass{}, classes...), processes}, errors.Join(errClasses, errProcesses, errStats)
 }
 
 func size(n int64) string  { return humanize.IBytes(uint64(max(n, 0))) }
@@ -53,7 +54,41 @@ func printLines(w io.Writer, lines []string) error {
 	return err
 }
 
-func stat(c *call, store *kv.Store) error {
+// statDirectory prints the figures that a directory has. The rest were in RAM, and went with the process.
+func statDirectory(c *call, store target) error {
+	stats, err := store.stats()
+	if err != nil {
+		return err
+	}
+	type disk struct{ Size, Used, Live int64 }
+	s := struct {
+		Entries int64
+		Start   kv.StartStats
+		Disk    disk
+		Losses  string `json:",omitempty"`
+	}{Entries: stats.Entries, Start: stats.Start, Disk: disk{stats.Disk.Size, stats.Disk.Used, stats.Disk.Live}}
+	if store.losses != nil {
+		s.Losses = strings.ReplaceAll(store.losses.Error(), "\n", "; ")
+	}
+	if c.json {
+		return c.printJSON(s)
+	}
+	ending := map[kv.Ending]string{kv.Nothing: "with nothing saved", kv.Closed: "closed", kv.Killed: "killed", kv.Unproven: "unproven"}
+	lines := []string{
+		line("Entries", "%s", count(s.Entries)),
+		line("Ended", "%s", ending[s.Start.After]),
+		line("Disk", "%s: %s used, %s live", size(s.Disk.Size), size(s.Disk.Used), size(s.Disk.Live)),
+	}
+	if s.Losses != "" {
+		lines = append(lines, line("Losses", "%s", s.Losses))
+	}
+	return printLines(c.out, lines)
+}
+
+func stat(c *call, store target) error {
+	if store.directory {
+		return statDirectory(c, store)
+	}
 	s, err := takeSnapshot(store)
 	if err != nil {
 		return err

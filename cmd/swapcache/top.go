@@ -41,7 +41,7 @@ func newFrame(before, now snapshot) frame {
 	}}
 }
 
-func top(c *call, store *kv.Store) error {
+func top(c *call, store target) error {
 	if c.interval <= 0 || c.frames < 0 {
 		return usageError{errors.New("top: -interval must be positive, and -n must not be negative")}
 	}
