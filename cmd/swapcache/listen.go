@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"log/slog"
 	"net"
 	"os"
 	"strconv"
@@ -12,22 +13,32 @@ import (
 	"syscall"
 )
 
-const loopback = "127.0.0.1"
+const (
+	loopback = "127.0.0.1"
+	// noTLSPrefix before an address of -l leaves it without TLS, despite -Z.
+	noTLSPrefix = "notls:"
+)
+
+type listener struct {
+	net.Listener
+	useTLS bool
+}
 
 // listen opens the server's listeners. With an error it still returns those that it opened, for the caller to close.
-func (s *serveConfig) listen() (listeners []net.Listener, err error) {
+func (s *serveConfig) listen() (listeners []listener, err error) {
 	if s.socket != "" {
-		l, err := listenUnix(s.socket)
+		l, err := listenUnix(s.socket, s.socketMode)
 		if err != nil {
 			return nil, fmt.Errorf("%w; name another file with -s", err)
 		}
-		return []net.Listener{l}, nil
+		return []listener{{Listener: l}}, nil
 	}
 	hosts := s.hosts
 	if len(hosts) == 0 {
 		hosts = []string{loopback}
 	}
 	for _, host := range hosts {
+		host, plain := strings.CutPrefix(host, noTLSPrefix)
 		port := strconv.Itoa(s.port)
 		if h, p, err := net.SplitHostPort(host); err == nil {
 			host, port = h, p
@@ -36,9 +47,18 @@ func (s *serveConfig) listen() (listeners []net.Listener, err error) {
 		if err != nil {
 			return listeners, fmt.Errorf("%w; choose another address with -l or -p", err)
 		}
-		listeners = append(listeners, l)
+		listeners = append(listeners, listener{l, s.tls.enabled && !plain})
 	}
 	return listeners, nil
+}
+
+// warnOfExposure logs each listener that other machines can reach with neither TLS nor a password.
+func (s *serveConfig) warnOfExposure(listeners []listener, log *slog.Logger) {
+	for _, l := range listeners {
+		if tcp, ok := l.Addr().(*net.TCPAddr); ok && !tcp.IP.IsLoopback() && !l.useTLS && s.passwordFile == "" {
+			log.Warn("listening beyond loopback with neither TLS nor a password, so whoever reaches it can read and change the cache; see -Z and -Y", "address", tcp)
+		}
+	}
 }
 
 func listenTCP(host, port string) (net.Listener, error) {
@@ -46,7 +66,7 @@ func listenTCP(host, port string) (net.Listener, error) {
 }
 
 // listenUnix listens on a Unix socket. It replaces a socket that a killed server left at the path, but no other file.
-func listenUnix(path string) (net.Listener, error) {
+func listenUnix(path string, mode fs.FileMode) (net.Listener, error) {
 	if info, err := os.Lstat(path); err == nil && info.Mode().Type() == fs.ModeSocket {
 		if conn, err := net.Dial("unix", path); err == nil {
 			_ = conn.Close()
@@ -58,7 +78,7 @@ func listenUnix(path string) (net.Listener, error) {
 	if err != nil || strings.HasPrefix(path, "@") { // an abstract socket has no file
 		return l, err
 	}
-	if err := os.Chmod(path, 0o700); err != nil { // memcached's default mode
+	if err := os.Chmod(path, mode); err != nil {
 		return nil, errors.Join(err, l.Close())
 	}
 	return l, nil

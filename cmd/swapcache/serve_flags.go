@@ -4,6 +4,7 @@ import (
 	"errors"
 	"flag"
 	"fmt"
+	"io/fs"
 	"log/slog"
 	"math"
 	"os"
@@ -13,6 +14,7 @@ import (
 	"time"
 
 	"github.com/swapcache/swapcache"
+	"github.com/swapcache/swapcache/internal/cli/memcache"
 	"github.com/swapcache/swapcache/internal/cli/sizeflag"
 )
 
@@ -22,37 +24,55 @@ type serveConfig struct {
 	port, maxConns  int
 	hosts           []string
 	socket, metrics string
+	socketMode      fs.FileMode
 	dir, shared     string
 	buffered        bool
 	durable         bool
 	dirTimeout      time.Duration
 	shutdownTimeout time.Duration
+
+	daemon, lockMemory bool
+	user, pidFile      string
+	threads            int
+	verbosity          int
+	printVersion       bool
+
+	protocol                           memcache.Protocol
+	noFlushAll, noDumps, allowShutdown bool
+	idleTimeout                        time.Duration
+	passwordFile                       string
+	tls                                tlsConfig
+	extstore                           extstorePath
+
+	given   []string // the flags that were set, by their short names
+	ignored []string // the flags and options that mean nothing here, as they were written
 }
 
-func serveFlags(fs *flag.FlagSet, c *call) {
+func serveFlags(set *flag.FlagSet, c *call) {
 	s := &c.serving
-	s.memory, s.maxItem = 64<<20, 1<<20
-	fs.Var(&s.memory, "m", "RAM for the cache, in `MiB`, or a size such as 4g")
-	fs.IntVar(&s.port, "p", 11211, "TCP `port`; 0 picks a free one")
-	fs.Func("l", "`address` to listen on, as HOST or HOST:PORT; repeat it, or use commas, for several (default 127.0.0.1)", func(list string) error {
+	s.memory, s.maxItem, s.socketMode = 64<<20, 1<<20, 0o700
+	set.Var(&s.memory, "m", "RAM for the cache, in `MiB`, or a size such as 4g")
+	set.IntVar(&s.port, "p", 11211, "TCP `port`; 0 picks a free one")
+	set.Func("l", "`address` to listen on, as HOST or HOST:PORT; repeat it, or use commas, for several (default 127.0.0.1)", func(list string) error {
 		hosts := strings.Split(strings.ReplaceAll(list, " ", ""), ",")
 		s.hosts = append(s.hosts, hosts...)
-		if slices.Contains(hosts, "") {
+		if slices.Contains(hosts, "") || slices.Contains(hosts, noTLSPrefix) {
 			return errors.New("an address is empty; write 0.0.0.0 for every interface")
 		}
 		return nil
 	})
-	fs.StringVar(&s.socket, "s", "", "Unix socket `file` to listen on, instead of TCP")
-	fs.IntVar(&s.maxConns, "c", 1024, "largest `number` of connections at once")
-	fs.Var(&s.maxItem, "I", "largest value, a `size` from 1k to a quarter of -m")
-	fs.StringVar(&s.dir, "dir", "", "`directory` to swap to, and to save to at exit (default: RAM only)")
-	fs.Var(&s.disk, "disk", "limit on the files in -dir, a `size` such as 500g")
-	fs.StringVar(&s.shared, "shared", "", "`file` to hold the RAM, say under /dev/shm, so that it outlives a kill and can be shared")
-	fs.BoolVar(&s.buffered, "buffered", false, "go through the page cache instead of direct I/O")
-	fs.BoolVar(&s.durable, "durable", false, "keep what is in -dir through a power cut; a write that outdates a copy there waits for a sync")
-	fs.StringVar(&s.metrics, "metrics", "", "`address` for Prometheus's /metrics, as HOST:PORT, or :PORT for loopback")
-	fs.DurationVar(&s.dirTimeout, "dir-timeout", 30*time.Second, "time to wait for another server to give up -dir; 0 to fail at once")
-	fs.DurationVar(&s.shutdownTimeout, "shutdown-timeout", 25*time.Second, "time to finish commands and save, after SIGTERM or SIGINT; 0 for no limit")
+	set.StringVar(&s.socket, "s", "", "Unix socket `file` to listen on, instead of TCP")
+	set.IntVar(&s.maxConns, "c", 1024, "largest `number` of connections at once")
+	set.Var(&s.maxItem, "I", "largest value, a `size` from 1k to a quarter of -m")
+	set.StringVar(&s.dir, "dir", "", "`directory` to swap to, and to save to at exit (default: RAM only)")
+	set.Var(&s.disk, "disk", "limit on the files in -dir, a `size` such as 500g")
+	set.StringVar(&s.shared, "shared", "", "`file` to hold the RAM, say under /dev/shm, so that it outlives a kill and can be shared")
+	set.BoolVar(&s.buffered, "buffered", false, "go through the page cache instead of direct I/O")
+	set.BoolVar(&s.durable, "durable", false, "keep what is in -dir through a power cut; a write that outdates a copy there waits for a sync")
+	set.StringVar(&s.metrics, "metrics", "", "`address` for Prometheus's /metrics, as HOST:PORT, or :PORT for loopback")
+	set.DurationVar(&s.dirTimeout, "dir-timeout", 30*time.Second, "time to wait for another server to give up -dir; 0 to fail at once")
+	set.DurationVar(&s.shutdownTimeout, "shutdown-timeout", 25*time.Second, "time to finish commands and save, after SIGTERM, SIGINT or SIGUSR1; 0 for no limit")
+	s.addMemcachedFlags(set)
 }
 
 // mebibytes is a size in which a bare number counts MiB.
@@ -67,13 +87,32 @@ func (m *mebibytes) Set(text string) error {
 	return (*sizeflag.Size)(m).Set(text)
 }
 
+func (s *serveConfig) gave(name string) bool { return slices.Contains(s.given, name) }
+
 // joins reports whether the shared store exists, and so has settings of its own.
 func (s *serveConfig) joins() bool {
 	info, err := os.Stat(s.shared)
 	return err == nil && info.Size() > 0
 }
 
-func (s *serveConfig) check(given []string) error {
+// settle finishes the configuration once all the flags have been parsed, and checks it.
+func (s *serveConfig) settle(given []string) error {
+	for _, name := range given {
+		s.given = append(s.given, shortName(name))
+	}
+	if s.extstore.file != "" {
+		if s.dir != "" || s.disk != 0 {
+			return errors.New("-o ext_path is another way to give -dir and -disk; choose one")
+		}
+		s.dir, s.disk = s.extstore.dir(), s.extstore.size
+	}
+	if s.tls.enabled && s.socket != "" {
+		return errors.New("-Z does not go with -s: there is no TLS on a Unix socket")
+	}
+	return errors.Join(s.check(), s.tls.check())
+}
+
+func (s *serveConfig) check() error {
 	const minItem, maxItem = 1 << 10, 512 << 20
 	switch {
 	case s.memory < 4<<20:
@@ -86,26 +125,57 @@ func (s *serveConfig) check(given []string) error {
 		return fmt.Errorf("-p is %d; it must be from 0 to 65535", s.port)
 	case s.maxConns < 1:
 		return fmt.Errorf("-c is %d; it must be 1 or more", s.maxConns)
+	case s.gave("t") && s.threads < 1:
+		return fmt.Errorf("-t is %d; it must be 1 or more", s.threads)
 	case s.dirTimeout < 0:
 		return fmt.Errorf("-dir-timeout is %v; it must be positive, or 0 to fail at once", s.dirTimeout)
 	case s.shutdownTimeout < 0:
 		return fmt.Errorf("-shutdown-timeout is %v; it must be positive, or 0 for no limit", s.shutdownTimeout)
-	case slices.Contains(given, "disk") && s.dir != "" && s.disk < 1<<20:
+	case s.gave("disk") && s.dir != "" && s.disk < 1<<20:
 		return fmt.Errorf("-disk is %v; it must be 1 MiB or more, with a unit, as in -disk 500g", s.disk)
 	case !s.joins() && (s.dir == "") != (s.disk == 0):
 		return errors.New("-dir and -disk go together; give both, or neither for RAM only")
 	case !s.joins() && s.durable && s.dir == "":
 		return errors.New("-durable needs -dir and -disk")
+	case s.gave("Y") && s.passwordFile == "":
+		return errors.New("-Y is empty; name the password file")
+	case s.gave("u") && s.user == "":
+		return errors.New("-u is empty; name a user")
 	}
 	return nil
 }
 
-func (s *serveConfig) cacheOptions(given []string, log *slog.Logger) swapcache.Options {
+func (s *serveConfig) cacheOptions(log *slog.Logger) swapcache.Options {
 	opts := swapcache.Options{
 		Memory: int64(s.memory), Dir: s.dir, Disk: int64(s.disk), Shared: s.shared, BufferedIO: s.buffered, Durable: s.durable, Logger: log,
+		// memcached with extstore starts empty, and those who run it may count on that.
+		Scratch: s.extstore.file != "" && s.shared == "" && !s.durable,
 	}
-	if s.joins() && !slices.Contains(given, "m") {
+	switch {
+	case s.joins() && !s.gave("m"):
 		opts.Memory = 0
+	case s.shared == "":
+		// A value may take a quarter of Memory, and an item's header counts. The cache rounds Memory down to whole pages,
+		// so these few bytes cost no RAM. A shared store cannot have them, since all its users must give the same size.
+		opts.Memory = max(opts.Memory, 4*(int64(s.maxItem)+memcache.MaxHeader))
+	}
+	if s.lockMemory {
+		opts.Lock = swapcache.LockStrict
 	}
 	return opts
+}
+
+// fitMaxItem makes sure that a cache of the given size takes any item of -I. It lowers the default if need be.
+func (s *serveConfig) fitMaxItem(memory int64, log *slog.Logger) error {
+	const maxValue = 512 << 20 // the cache's limit, whatever its size
+	largest := sizeflag.Size(min(memory/4, maxValue) - memcache.MaxHeader)
+	switch {
+	case s.maxItem <= largest:
+	case s.gave("I"):
+		return fmt.Errorf("-I is %d B, but with an item's header the store takes at most %d B; lower -I to that", s.maxItem, largest)
+	default:
+		log.Warn("lowering -I to what the store takes with an item's header; raise -m to keep the default", "bytes", int64(largest))
+		s.maxItem = largest
+	}
+	return nil
 }

@@ -20,10 +20,25 @@ import (
 	"github.com/swapcache/swapcache/internal/test/testkit"
 )
 
+// asCommand is set for a test binary that is to be the command itself, as -d needs.
+const asCommand = "SWAPCACHE_TEST_AS_COMMAND"
+
 func TestMain(m *testing.M) {
-	testkit.Roles{"serve": func(args []string) error {
-		return dispatch(context.Background(), append([]string{"serve"}, args...), os.Stdout, os.Stderr)
-	}}.Main(m)
+	if os.Getenv(asCommand) != "" {
+		main()
+	}
+	testkit.Roles{
+		"serve": func(args []string) error {
+			// Any other line of the log fails the test. This one depends on who runs it.
+			log := onOutput(func(line string) {
+				if !strings.Contains(line, "raise ulimit -l") {
+					fmt.Fprint(os.Stderr, line)
+				}
+			})
+			return dispatch(context.Background(), append([]string{"serve"}, args...), os.Stdout, log)
+		},
+		"serve, limited": serveWithLimit,
+	}.Main(m)
 }
 
 // server is a process of its own, and a client of it.
@@ -79,6 +94,7 @@ type restart struct {
 
 var restarts = map[string]restart{
 	"saved on SIGTERM":     {signal: syscall.SIGTERM},
+	"saved on SIGUSR1":     {signal: syscall.SIGUSR1},
 	"shared after SIGINT":  {signal: syscall.SIGINT, shared: true},
 	"shared after SIGKILL": {signal: syscall.SIGKILL, shared: true},
 	"shared and durable":   {signal: syscall.SIGKILL, shared: true, durable: true},
@@ -207,6 +223,11 @@ func TestServeUsage(t *testing.T) {
 		"x": "only flags", "-m3": "-m is 3.0 MiB", "-m lots": "want a size", "-I 512": "-I is 512 B", "-m64 -I17m": "quarter of -m",
 		"-p 65536": "-p is", "-c0": "-c is 0", "-disk 1g": "go together", "-dir x": "go together", "-dir x -disk 500": "with a unit",
 		"-l ,": "is empty", "-durable": "-durable needs -dir", "-shutdown-timeout -1s": "-shutdown-timeout is",
+		"-t 0": "-t is 0", "-a 8": "octal", "-B udp": "want ascii", "-Y=": "-Y is empty", "-o nonsense": "nonsense: it is not an option",
+		"-o ext_path=x": "want FILE:SIZE", "-o ext_path=x:1G -dir y": "choose one", "-o idle_timeout=-1": "number of seconds",
+		"-Z": "needs -o ssl_chain_cert", "-o ssl_chain_cert=x": "needs -Z", "-Z -o ssl_chain_cert=x -s y": "no TLS on a Unix socket",
+		"-Z -o ssl_chain_cert=x,ssl_verify_mode=2": "needs -o ssl_ca_cert", "-o ssl_ciphers=HIGH:!aNULL": `"HIGH" is not a suite`,
+		"-o ssl_keyformat=2": "must be in PEM", "-o ssl_min_version=4": "want tlsv1.0", "--memory-limit=3": "-m is 3.0 MiB",
 	} {
 		assert.Contains(t, runs(t, 2, strings.Fields("serve -p0 "+args)...), want)
 	}

@@ -14,25 +14,48 @@ const (
 	linger = 100 * time.Millisecond
 )
 
+// Protocol is a choice among memcached's protocols.
+type Protocol uint8
+
+// The protocols. The meta commands are part of Text.
+const (
+	AnyProtocol Protocol = iota // each connection's first byte decides
+	Text
+	Binary
+)
+
 // conn is one client. An error from one of its methods ends the connection, and is sent first if it is a reply.
 type conn struct {
-	net.Conn
-	server *Server
+	net.Conn           // the socket, or TLS over it
+	writer   io.Writer // the same, but it drops a client that stalls
+	server   *Server
+	protocol Protocol
+	loggedIn bool // or needs no login
 
-	in     []byte // the first headerLen bytes stay spare, so that any data block can be encoded where it lies
-	r, w   int    // in[r:w] is unread
-	held   []byte // borrowed for a long line or a large data block
-	inPace pace
-	timed  bool            // a read deadline may be set
-	key    [maxKeyLen]byte // a copy that outlasts reading the data block
+	in       []byte // the first headerLen bytes stay spare, so that any data block can be encoded where it lies
+	r, w     int    // in[r:w] is unread
+	held     []byte // borrowed for a long line or a large data block
+	lineRest int    // where the next piece of a long line starts in held, or 0 if the line has ended
+	unwanted int64  // bytes to skip once the command has been answered
+	inPace   pace
+	timed    bool            // a read deadline may be set
+	key      [maxKeyLen]byte // a copy that outlasts reading the data block
 
-	out    []byte // replies not yet written: in ownOut, or borrowed
-	ownOut []byte
+	work []byte // borrowed for the item that is being fetched
+
+	out     []byte // replies not yet written: in ownOut, or borrowed
+	ownOut  []byte
+	outPace pace
 }
 
 func (s *Server) newConn(nc net.Conn) *conn {
 	out := make([]byte, 0, ownBuffer)
-	return &conn{Conn: nc, server: s, in: make([]byte, headerLen+ownBuffer), inPace: pace{patience: s.patience}, out: out, ownOut: out}
+	c := &conn{
+		Conn: nc, server: s, loggedIn: s.opts.Users == nil, in: make([]byte, headerLen+ownBuffer), out: out, ownOut: out,
+		inPace: pace{patience: s.opts.patience}, outPace: pace{patience: s.opts.patience},
+	}
+	c.writer = pacedConn{nc, c}
+	return c
 }
 
 func (c *conn) serve() {
@@ -40,7 +63,7 @@ func (c *conn) serve() {
 	for err == nil {
 		err = c.next()
 	}
-	if r, ok := errors.AsType[reply](err); ok {
+	if r, ok := errors.AsType[reply](err); ok && c.protocol != Binary {
 		_ = c.queueLine(r) // the connection ends either way
 	}
 	// Closing with input unread resets the connection, which can lose the last replies.
@@ -59,85 +82,50 @@ func (c *conn) serve() {
 }
 
 // next reads one command and runs it.
-func (c *conn) next() error {
+func (c *conn) next() (err error) {
 	if err := c.await(); err != nil {
 		return err
 	}
-	if c.in[c.r] == binaryRequest {
-		return c.refuseBinary()
+	if c.protocol == AnyProtocol {
+		if err := c.chooseProtocol(); err != nil {
+			return err
+		}
 	}
-	defer c.returnHeld()
-	line, err := c.readLine()
+	if c.protocol == Binary {
+		err = c.nextBinary()
+	} else {
+		err = c.nextText()
+	}
+	c.returnWorkspace()
+	c.returnHeld()
 	if err != nil {
 		return err
 	}
-	switch r := parse(line); {
-	case r.hangUp:
-		return r.refusal
-	case r.refusal != "":
-		return c.refuse(&r, r.refusal)
-	case r.verb.retrieves():
-		return c.retrieve(&r)
-	case r.verb.stores():
-		return c.store(&r)
-	case r.verb == quit:
-		return io.EOF
-	default:
-		result, err := c.server.run(&r)
-		return c.answer(&r, result, err)
-	}
+	return c.skipUnwanted()
 }
 
-// run does a command that has no data block either way.
-func (s *Server) run(r *request) (reply, error) {
-	if err := s.flusher.finishDue(); err != nil {
-		return "", err
+// chooseProtocol settles the connection's protocol by its first byte.
+func (c *conn) chooseProtocol() error {
+	c.protocol = Text
+	if c.in[c.r] == binaryRequest {
+		c.protocol = Binary
 	}
-	switch r.verb {
-	case deleteKey:
-		found, err := s.remove(r.key)
-		return s.outcome(deleteHits, deleted, found, err)
-	case touch:
-		found, err := s.touch(r.key, r.exptime.ttl(s.now))
-		return s.outcome(touchHits, touched, found, err)
-	case incr, decr:
-		return s.incrOrDecr(r)
-	case flushAll:
-		s.count(flushes, 1)
-		return done, s.flusher.flush(r.exptime.ttl(s.now))
-	case stats:
-		return s.stats(string(r.key))
-	case version:
-		return "VERSION " + versionText, nil
-	default: // verbosity: there is no log of commands for it to change
-		return done, nil
-	}
-}
-
-// answer queues the reply for a result or an error. After noreply it sends nothing, not even an error, because the
-// client would take that for the reply to its next command.
-func (c *conn) answer(r *request, result reply, err error) error {
-	switch {
-	case r.noreply:
+	switch allowed := c.server.opts.Protocol; {
+	case allowed == AnyProtocol, allowed == c.protocol:
 		return nil
-	case err != nil:
-		return c.queueLine(replyFor(err))
+	case c.protocol == Text:
+		return noText
 	}
-	return c.queueLine(result)
-}
-
-// refuse answers a command that will not be run, and then skips its data block.
-func (c *conn) refuse(r *request, why reply) error {
-	if err := c.answer(r, why, nil); err != nil || !r.hasData {
+	if err := c.fill(packetHeaderLen); err != nil {
 		return err
 	}
-	return c.skip(r.dataLen + len(crlf))
+	p := parsePacket(c.unread())
+	return errors.Join(c.queueError(&p, codeNotSupported, "the binary protocol is turned off; use the text protocol"), io.EOF)
 }
 
-func (c *conn) refuseBinary() error {
-	if err := errors.Join(c.send(), c.fill(binaryHeaderLen)); err != nil {
-		return err
+func (c *conn) returnWorkspace() {
+	if c.work != nil {
+		c.server.workspace.give(c.work)
+		c.work = nil
 	}
-	c.out = appendBinaryRefusal(c.out, c.unread())
-	return io.EOF
 }

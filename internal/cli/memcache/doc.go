@@ -1,8 +1,10 @@
-// Package memcache serves a swapcache.Cache over memcached's text protocol.
+// Package memcache serves a swapcache.Cache over memcached's text, meta and binary protocols.
 //
-// Each connection has a goroutine, which takes a command this way:
+// Each connection has a goroutine. A protocol turns each command into an operation, and its result into a reply:
 //
-//	input.go → parse.go → conn.go → retrieve.go, store.go, stats.go, flush.go → output.go
+//	input.go → conn.go → text.go, retrieve.go, meta.go or binary.go → output.go
+//
+// The operations are the same for all three: fetch.go, store.go, adjust.go, remove.go and flush.go.
 //
 // Invariants:
 //

@@ -99,6 +99,15 @@ func (f *flusher) settleNote() (err error) {
 	}
 }
 
+// flushAll does the flush_all command.
+func (s *Server) flushAll(when exptime) error {
+	s.count(flushes, 1)
+	if s.opts.NoFlushAll {
+		return noFlushAll
+	}
+	return s.flusher.flush(when.ttl(s.opts.now))
+}
+
 // flush empties the cache after a delay, or now if that is not positive. As in memcached, it replaces a pending flush.
 func (f *flusher) flush(delay time.Duration) error {
 	f.mu.Lock()

@@ -3,6 +3,7 @@ package memcache
 import (
 	"bufio"
 	"context"
+	"crypto/tls"
 	"fmt"
 	"io"
 	"net"
@@ -40,11 +41,16 @@ func start(tb testing.TB, opts Options) fixture { tb.Helper(); return startOn(tb
 // startOn serves on a loopback port until the test ends, by when every buffer must have come back.
 func startOn(tb testing.TB, cache *swapcache.Cache, opts Options) fixture {
 	tb.Helper()
+	return startSecure(tb, cache, opts, nil)
+}
+
+func startSecure(tb testing.TB, cache *swapcache.Cache, opts Options, secure *tls.Config) fixture {
+	tb.Helper()
 	s, err := New(cache, opts)
 	require.NoError(tb, err)
 	l, err := net.Listen("tcp", "127.0.0.1:0")
 	require.NoError(tb, err)
-	go s.Serve(l)
+	go s.Serve(l, secure)
 	tb.Cleanup(func() {
 		s.Shutdown(context.Background())
 		assert.Zero(tb, s.requests.inUse()+s.replies.inUse()+s.workspace.inUse())

@@ -9,8 +9,10 @@ import (
 )
 
 const (
-	maxLine          = 2 << 10
-	maxRetrievalLine = 1 << 20
+	maxLine = 2 << 10
+	// A retrieval's line may have any length. It is run in pieces, which are as large as the budget allows within these
+	// bounds. Many clients read no reply until they have sent the whole line, so it is best taken in one piece.
+	minLinePiece, maxLinePiece = 1 << 20, 8 << 20
 
 	// At shutdown a connection is read until it is quiet for a moment, so that a noreply delete
 	// which has been sent is not lost to the next start. One that is never quiet is cut off.
@@ -20,7 +22,7 @@ const (
 
 func (c *conn) unread() []byte { return c.in[c.r:c.w] }
 
-// await waits, for as long as it takes, for the start of a command.
+// await waits, for the start of a command: for as long as it takes, unless there is an idle timeout.
 func (c *conn) await() error {
 	if closing := c.server.closing.Load(); closing != nil && time.Since(*closing) > shutdownReadLimit {
 		return io.EOF
@@ -34,8 +36,10 @@ func (c *conn) await() error {
 	}
 	c.r, c.w = headerLen, headerLen
 	for {
-		if c.timed {
-			_ = c.SetReadDeadline(time.Time{}) // if it fails, so will Read
+		if idle := c.server.opts.IdleTimeout; idle > 0 {
+			_ = c.SetReadDeadline(time.Now().Add(idle)) // if it fails, so will Read
+		} else if c.timed {
+			_ = c.SetReadDeadline(time.Time{})
 			c.timed = false
 		}
 		closing := c.server.closing.Load()
@@ -51,7 +55,10 @@ func (c *conn) await() error {
 		if closing != nil || !errors.Is(err, os.ErrDeadlineExceeded) {
 			return err
 		}
-		c.timed = true // Shutdown has set a deadline, to wake this read
+		if c.server.closing.Load() == nil { // otherwise Shutdown has set a deadline, to wake this read
+			c.server.count(idleKicks, 1)
+			return err
+		}
 	}
 }
 
@@ -93,7 +100,8 @@ func (c *conn) fill(n int) error {
 	return nil
 }
 
-// readLine returns a line without its ending, which is good until the next read.
+// readLine returns a line without its ending, which is good until the next read. If lineGoesOn
+// is true afterwards, it is only the first piece of a retrieval.
 func (c *conn) readLine() ([]byte, error) {
 	for seen := 0; ; {
 		text := c.unread()
@@ -103,8 +111,13 @@ func (c *conn) readLine() ([]byte, error) {
 		}
 		seen = len(text)
 		if seen > maxLine {
-			if name, _ := nextWord(text); !verbs[string(name)].retrieves() {
+			switch name, _ := nextWord(text); {
+			case startsHTTPRequest(text):
+				return nil, io.EOF
+			case !verbs[string(name)].retrieves():
 				return nil, lineTooLong
+			case !c.loggedIn:
+				return nil, notLoggedIn
 			}
 		}
 		if i >= 0 {
@@ -123,11 +136,20 @@ func (c *conn) readLine() ([]byte, error) {
 func trimEnding(line []byte) []byte { return bytes.TrimSuffix(line[:len(line)-1], []byte("\r")) }
 
 func (c *conn) readLongLine() ([]byte, error) {
-	if err := c.borrow(maxRetrievalLine); err != nil {
+	if err := c.borrow(minLinePiece); err != nil {
 		return nil, err
 	} else if c.held == nil {
 		return nil, noRoomToRead
 	}
+	return c.readLinePiece()
+}
+
+func (c *conn) lineGoesOn() bool { return c.lineRest > 0 }
+
+// readLinePiece returns the rest of a long line, or as many of its words as there is room for.
+func (c *conn) readLinePiece() ([]byte, error) {
+	c.held, c.lineRest = append(c.held[:0], c.held[c.lineRest:]...), 0
+	c.inPace.reset() // do not count the time that the last piece took against the client
 	for {
 		if err := c.fill(1); err != nil {
 			return nil, err
@@ -137,8 +159,15 @@ func (c *conn) readLongLine() ([]byte, error) {
 		if i >= 0 {
 			part = part[:i+1]
 		}
-		if len(c.held)+len(part) > maxRetrievalLine {
-			return nil, lineTooLong
+		if len(c.held)+len(part) > cap(c.held)-slack {
+			rest := bytes.LastIndexByte(c.held, ' ') + 1
+			if len(c.held)-rest > maxLine {
+				return nil, lineTooLong
+			}
+			if grown := c.growHeld(); !grown {
+				c.lineRest = rest
+				return c.held[:rest], nil
+			}
 		}
 		c.held = append(c.held, part...)
 		c.r += len(part)
@@ -146,6 +175,22 @@ func (c *conn) readLongLine() ([]byte, error) {
 			return trimEnding(c.held), nil
 		}
 	}
+}
+
+// growHeld tries to double the room for a long line. It does not wait, since it holds a buffer of the same budget.
+func (c *conn) growHeld() bool {
+	size := 2 * (cap(c.held) - slack)
+	if size > maxLinePiece {
+		return false
+	}
+	larger := c.server.requests.take(size, 0)
+	if larger == nil {
+		return false
+	}
+	larger = append(larger, c.held...)
+	c.server.requests.give(c.held)
+	c.held = larger
+	return true
 }
 
 // readBlock returns headerLen spare bytes and the next n, which are good until the next read.
@@ -175,13 +220,14 @@ func (c *conn) readBlock(n int) ([]byte, error) {
 	return block, nil
 }
 
-func (c *conn) skip(n int) error {
-	for n > 0 {
+// skipUnwanted discards the rest of a command that has been refused.
+func (c *conn) skipUnwanted() error {
+	for c.unwanted > 0 {
 		if err := c.fill(1); err != nil {
 			return err
 		}
-		step := min(n, c.w-c.r)
-		c.r, n = c.r+step, n-step
+		step := min(c.unwanted, int64(c.w-c.r))
+		c.r, c.unwanted = c.r+int(step), c.unwanted-step
 	}
 	return nil
 }
@@ -191,7 +237,7 @@ func (c *conn) borrow(n int) error {
 	if err := c.send(); err != nil {
 		return err
 	}
-	c.held = c.server.requests.take(n, c.server.patience)
+	c.held = c.server.requests.take(n, c.server.opts.patience)
 	c.inPace.reset() // do not count the wait for a buffer against the client
 	return nil
 }

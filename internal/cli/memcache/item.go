@@ -2,6 +2,7 @@ package memcache
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"time"
@@ -9,93 +10,145 @@ import (
 	"github.com/swapcache/swapcache"
 )
 
-// An item is stored as
+// An item is stored in the first of these forms that can hold it. Numbers are little-endian.
 //
-//	| ff 6d 63 | format | flags, little-endian | data |
+//	| data |                                                   no flags, and the data does not start with the magic
+//	| ff 6d 63 | 1 | flags: 4 | data |                         no marks
+//	| ff 6d 63 | 2 | flags: 4 | marks: 1 | version: 8 | data |
 //
-// or as its data alone, if its flags are zero and the data does not start with the magic.
-// The library's users therefore read and write such items as they are.
+// So the library's users read and write plain items as they are, and a server that knows only format 1 can share the
+// store: to it, an item that is being revalidated is a miss.
 const (
-	magic     = "\xffmc"
-	format    = 1
-	headerLen = len(magic) + 1 + 4
+	magic = "\xffmc"
+
+	formatAt  = len(magic)
+	flagsAt   = formatAt + 1
+	marksAt   = flagsAt + 4
+	versionAt = marksAt + 1
+
+	shortFormat, shortHeaderLen = 1, marksAt
+	longFormat, headerLen       = 2, versionAt + 8
 )
 
+// MaxHeader is the most that the server adds to an item's data when it stores it.
+const MaxHeader = int64(headerLen)
+
+// marks is an item's state in the meta protocol's stale-while-revalidate.
+type marks uint8
+
+const (
+	stale marks = 1 << iota // it has been invalidated, but is still served
+	won                     // a client has been told to fetch a new value, so no other will be
+)
+
+// header is what is stored with an item's data.
+type header struct {
+	flags uint32
+	marks marks
+	// casVersion, unless it is zero, stands in for the entry's version in the cas unique.
+	// Marking an item as won rewrites the entry, but must not change its unique.
+	casVersion swapcache.Version
+}
+
+// item is what a key holds.
 type item struct {
+	header
 	data    []byte
-	flags   uint32
-	version swapcache.Version // of whatever the key holds, even if that is not found
+	block   []byte            // headerLen spare bytes and the data, so that it can be stored again where it lies
+	version swapcache.Version // of whatever the key holds, even if that is not found; zero if it was not asked for
 	found   bool
 }
 
 // encode returns what to store for the data that follows headerLen spare bytes in block.
-func encode(block []byte, flags uint32) []byte {
-	if data := block[headerLen:]; flags == 0 && !bytes.HasPrefix(data, []byte(magic)) {
+func encode(block []byte, h header) []byte {
+	switch data := block[headerLen:]; {
+	case h.marks != 0:
+		block[formatAt], block[marksAt] = longFormat, byte(h.marks)
+		binary.LittleEndian.PutUint64(block[versionAt:], uint64(h.casVersion))
+	case h.flags != 0 || bytes.HasPrefix(data, []byte(magic)):
+		block = block[headerLen-shortHeaderLen:]
+		block[formatAt] = shortFormat
+	default:
 		return data
 	}
 	copy(block, magic)
-	block[len(magic)] = format
-	binary.LittleEndian.PutUint32(block[len(magic)+1:], flags)
+	binary.LittleEndian.PutUint32(block[flagsAt:], h.flags)
 	return block
 }
 
-// decode finds no item in a format that it does not know.
-func decode(stored []byte) item {
+// decode sets the item's header and data from a stored value. It finds no item in a format that it does not know.
+func (it *item) decode(stored []byte) {
+	it.header, it.data, it.found = header{}, stored, true
 	switch {
-	case !bytes.HasPrefix(stored, []byte(magic)):
-		return item{data: stored, found: true}
-	case len(stored) < headerLen || stored[len(magic)] != format:
-		return item{}
+	case len(stored) < len(magic) || string(stored[:len(magic)]) != magic:
+		return
+	case len(stored) >= shortHeaderLen && stored[formatAt] == shortFormat:
+		it.data = stored[shortHeaderLen:]
+	case len(stored) >= headerLen && stored[formatAt] == longFormat:
+		it.data, it.marks = stored[headerLen:], marks(stored[marksAt])
+		it.casVersion = swapcache.Version(binary.LittleEndian.Uint64(stored[versionAt:]))
+	default:
+		it.data, it.found = nil, false
+		return
 	}
-	return item{data: stored[headerLen:], flags: binary.LittleEndian.Uint32(stored[len(magic)+1:]), found: true}
-}
-
-// lookUp reads the key's item into work. It takes the key's lock only if the version is wanted.
-func (s *Server) lookUp(work, key []byte, versioned bool) (it item, err error) {
-	var version swapcache.Version
-	if versioned {
-		work, version, err = s.cache.GetVersion(work[:0], key)
-	} else {
-		work, err = s.cache.Get(work[:0], key)
-	}
-	if errors.Is(err, swapcache.ErrNotFound) {
-		return item{}, nil
-	} else if err != nil {
-		return item{}, err
-	}
-	it = decode(work)
-	it.version = version
-	return it, nil
-}
-
-// exptime is a time as the protocol gives it: zero for never, seconds from now up to 30 days, and Unix time beyond.
-type exptime int64
-
-const (
-	maxRelative exptime = 30 * 24 * 60 * 60
-	maxAbsolute exptime = 1 << 33 // in 2242, which nanoseconds since 1970 can still hold
-
-	// past is the TTL of an item that has expired on arrival.
-	past time.Duration = -1
-)
-
-// ttl returns the time left, zero for never, or past.
-func (e exptime) ttl(now func() time.Time) time.Duration {
-	switch {
-	case e < 0:
-		return past
-	case e <= maxRelative:
-		return time.Duration(e) * time.Second
-	}
-	if left := time.Unix(int64(min(e, maxAbsolute)), 0).Sub(now()); left > 0 {
-		return left
-	}
-	return past
+	it.flags = binary.LittleEndian.Uint32(stored[flagsAt:])
 }
 
 // Data returns what a client would get for a stored value: the value without the server's header, if it has one.
 // It returns false if the header is cut short, or is in a format that this version does not know.
 func Data(stored []byte) (data []byte, ok bool) {
-	it := decode(stored)
+	var it item
+	it.decode(stored)
 	return it.data, it.found
+}
+
+// load sets the item from a workspace in which a stored value follows headerLen spare bytes.
+func (it *item) load(work []byte, version swapcache.Version) {
+	it.decode(work[headerLen:])
+	it.block, it.version = work[len(work)-len(it.data)-headerLen:], version
+}
+
+// uniqueVersion returns the version that the item's cas unique is made from.
+func (it *item) uniqueVersion() swapcache.Version { return cmp.Or(it.casVersion, it.version) }
+
+// lookUp reads the key's item into work. It takes the key's lock only if the version is wanted.
+func (s *Server) lookUp(it *item, work, key []byte, versioned bool) (err error) {
+	var version swapcache.Version
+	if versioned {
+		work, version, err = s.cache.GetVersion(work[:headerLen], key)
+	} else {
+		work, err = s.cache.Get(work[:headerLen], key)
+	}
+	if err == nil {
+		it.load(work, version)
+		return nil
+	}
+	*it = item{}
+	if errors.Is(err, swapcache.ErrNotFound) {
+		return nil
+	}
+	return err
+}
+
+// lookUpToWrite is lookUp for a command that acts on a miss. An ordinary miss does not prove that the key is absent:
+// its value may be on a disk that has stalled, or may be being loaded. So this confirms a miss with CompareAndDelete.
+func (s *Server) lookUpToWrite(it *item, work, key []byte) error {
+	for {
+		if err := s.lookUp(it, work, key, true); err != nil || it.version != 0 {
+			return err
+		}
+		if absent, err := s.cache.CompareAndDelete(key, 0); absent || err != nil {
+			return err
+		}
+	}
+}
+
+// timeLeft returns the TTL of an item that has just been looked up with its version, or zero if it never expires.
+// It reports whether the key still holds that item.
+func (s *Server) timeLeft(key []byte, it *item) (left time.Duration, same bool, err error) {
+	info, err := s.cache.Stat(key)
+	if errors.Is(err, swapcache.ErrNotFound) {
+		return 0, false, nil
+	}
+	return ttlUntil(info.Expires), err == nil && info.Version == it.version, err
 }

@@ -2,6 +2,7 @@ package memcache
 
 import (
 	"context"
+	"fmt"
 	"io"
 	"strings"
 	"testing"
@@ -30,21 +31,57 @@ func TestStalledClientsGoAndIdleOnesStay(t *testing.T) {
 	idle := f.dial()
 	idle.expect(setOf("a", xs(1<<20)), "STORED|")
 	var senders []client
-	for _, part := range []string{"get a", "set b 0 0 5|ab", "set b 0 0 99999|" + xs(50000), "set b 0 0 9999999 noreply|x", "get " + xs(50000), "\x80"} {
+	for _, part := range []string{"get a", "set b 0 0 5|ab", "set b 0 0 99999|" + xs(50000), "set b 0 0 9999999 noreply|x", "get " + xs(50000), "ms b 5|ab"} {
 		c := f.dial()
 		c.send(part)
 		senders = append(senders, c)
 	}
+	inHeader, inValue := f.dial(), f.dial()
+	inHeader.send("\x80")
+	inValue.send(message{opcode: opSet, extras: make([]byte, 8), key: "b", value: xs(99999)}.String()[:50000])
 	f.dial().send(strings.Repeat("get a|", 100)) // and reads nothing
 	trickle := f.dial()
 	eventually(t, func() bool {
 		_, _ = trickle.Write([]byte(" ")) // it fails once it has been dropped
-		return f.counts[stalls].Load() == int64(len(senders))+2
+		return f.counts[stalls].Load() == int64(len(senders))+4
 	})
 	for _, c := range senders {
 		assert.Equal(t, string(stalled)+"|", c.last())
 	}
+	assert.Empty(t, inHeader.last()+inValue.last())
 	idle.expect("get b|", "END|")
+}
+
+func TestAnIdleTimeoutDropsIdleClients(t *testing.T) {
+	t.Parallel()
+	f := start(t, Options{IdleTimeout: 20 * time.Millisecond})
+	assert.Empty(t, f.dial().last())
+	assert.EqualValues(t, 1, f.counts[idleKicks].Load())
+}
+
+func TestAGetOfAnyNumberOfKeysIsAnswered(t *testing.T) {
+	var line, want strings.Builder
+	cache := openCache(t)
+	for i := range 30000 {
+		key := fmt.Sprintf("%0100d", i)
+		line.WriteString(" " + key)
+		if i%7 == 0 {
+			require.NoError(t, cache.Set([]byte(key), []byte("1")))
+			want.WriteString(valueOf(key, "1"))
+		}
+	}
+	// The smallest budget is less than the line, which is then run in pieces.
+	for _, budget := range []int{1, defaultBudget} {
+		f := startOn(t, cache, Options{budget: budget})
+		run := func(send string) string {
+			conn := &script{input: []byte(wire(send)), piece: 5000}
+			f.newConn(conn).serve()
+			return strings.ReplaceAll(string(conn.output), crlf, "|")
+		}
+		assert.True(t, run("get"+line.String()+"|mn|") == want.String()+"END|MN|") //nolint:testifylint // Equal would print megabytes
+		assert.Contains(t, run("get"+line.String()+" "+xs(251)+" flush_all|"), refusedLine)
+		assert.NotContains(t, run("gat x"+line.String()+" mn|"), "MN")
+	}
 }
 
 func TestSmallCommandsNeedNoBudget(t *testing.T) {

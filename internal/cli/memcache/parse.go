@@ -30,8 +30,16 @@ const (
 	version
 	verbosity
 	quit
-	meta
+	lruCrawler
+	refreshCerts
+	shutdown
+	httpRequest
+	metaGet
 	metaSet
+	metaDelete
+	metaAdjust
+	metaDebug
+	metaNoOp
 )
 
 var verbs = map[string]verb{
@@ -39,16 +47,19 @@ var verbs = map[string]verb{
 	"set": set, "add": add, "replace": replace, "append": appendTo, "prepend": prependTo, "cas": cas,
 	"delete": deleteKey, "incr": incr, "decr": decr, "touch": touch,
 	"flush_all": flushAll, "stats": stats, "version": version, "verbosity": verbosity, "quit": quit,
-	"mg": meta, "md": meta, "ma": meta, "mn": meta, "me": meta, "ms": metaSet,
+	"lru_crawler": lruCrawler, "refresh_certs": refreshCerts, "shutdown": shutdown,
+	"mg": metaGet, "ms": metaSet, "md": metaDelete, "ma": metaAdjust, "me": metaDebug, "mn": metaNoOp,
 }
 
 func (v verb) retrieves() bool { return get <= v && v <= gats }
 func (v verb) stores() bool    { return set <= v && v <= cas }
+func (v verb) isMeta() bool    { return v >= metaGet }
 
 // request is a command line. Its slices point into the line.
 type request struct {
 	verb    verb
-	key     []byte // all the keys of a retrieval, or the argument of stats
+	key     []byte // all the keys of a retrieval
+	args    []byte // the flags of a meta command, or the arguments of stats or lru_crawler
 	flags   uint32
 	exptime exptime
 	number  uint64 // the cas unique, or the delta
@@ -77,8 +88,15 @@ func nextWord(text []byte) (word, rest []byte) {
 func parse(line []byte) (r request) {
 	name, rest := nextWord(line)
 	r.verb = verbs[string(name)]
-	if r.verb.retrieves() {
+	switch {
+	case r.verb.retrieves():
 		r.refusal = r.parseRetrieval(rest)
+		return r
+	case r.verb.isMeta():
+		r.refusal = r.parseMetaKey(rest)
+		return r
+	case r.verb == stats, r.verb == lruCrawler:
+		r.args = rest
 		return r
 	}
 	var words [7][]byte // one more than any command takes
@@ -98,18 +116,39 @@ func parse(line []byte) (r request) {
 		r.refusal = r.parseKeyAndNumber(args)
 	case flushAll, verbosity:
 		r.refusal = r.parseSetting(args)
-	case stats:
-		r.key = words[0]
-	case meta:
-		r.refusal = noMeta
-	case metaSet:
-		r.parseDataLen(words[1])
-		r.refusal, r.hangUp = noMeta, !r.hasData
 	case unknown:
-		// Hang up on an HTTP request: a web page can make a browser post commands to a loopback port.
-		r.refusal, r.hangUp = badCommand, n > 0 && bytes.HasPrefix(args[n-1], []byte("HTTP/"))
+		r.refusal = badCommand
+		if n > 0 && bytes.HasPrefix(args[n-1], []byte("HTTP/")) {
+			r.verb = httpRequest
+		}
 	}
 	return r
+}
+
+// startsHTTPRequest reports whether the start of a line that is too long for a command is that of an HTTP request.
+//
+// The server hangs up on HTTP, because a web page can make a browser post commands to a loopback port.
+// It does so in silence, since a reply would tell the page what is there.
+func startsHTTPRequest(text []byte) bool {
+	method, rest := nextWord(text)
+	notUpper := func(r rune) bool { return r < 'A' || r > 'Z' }
+	return !bytes.ContainsFunc(method, notUpper) && (bytes.HasPrefix(rest, []byte("/")) || bytes.HasPrefix(rest, []byte("http")))
+}
+
+// parseMetaKey takes a meta command up to its flags.
+func (r *request) parseMetaKey(args []byte) reply {
+	r.key, r.args = nextWord(args)
+	switch {
+	case r.verb == metaSet:
+		var length []byte
+		length, r.args = nextWord(r.args)
+		r.parseDataLen(length)
+		r.hangUp = !r.hasData
+		return unless(r.hasData, badLine)
+	case r.verb == metaDebug:
+		return unless(len(r.key) > 0, badLine)
+	}
+	return unless(len(r.key) > 0 || r.verb == metaNoOp, badCommand)
 }
 
 func (r *request) parseRetrieval(keys []byte) reply {
@@ -124,13 +163,20 @@ func (r *request) parseRetrieval(keys []byte) reply {
 		}
 	}
 	r.key = keys
+	return unless(validKeys(keys), badLine)
+}
+
+// validKeys reports whether no key in a list is too long.
+func validKeys(keys []byte) bool {
+	// Any maxKeyLen+1 bytes in a row must have a space among them.
 	for len(keys) > maxKeyLen {
-		first, keys = nextWord(keys)
-		if len(first) > maxKeyLen {
-			return badLine
+		space := bytes.LastIndexByte(keys[:maxKeyLen+1], ' ')
+		if space < 0 {
+			return false
 		}
+		keys = keys[space+1:]
 	}
-	return ""
+	return true
 }
 
 // acceptArgs reports whether the number of arguments is from least to most. If so, it sets
@@ -226,14 +272,19 @@ func (r *request) parseDataLen(word []byte) {
 	}
 }
 
-func (r *request) parseExptime(word []byte) bool {
+func (r *request) parseExptime(word []byte) (ok bool) {
+	r.exptime, ok = parseExptime(word)
+	return ok
+}
+
+// parseExptime takes a time. One that does not fit in 63 bits is a negative one that a client has printed as unsigned.
+func parseExptime(word []byte) (exptime, bool) {
 	digits, negative := bytes.CutPrefix(word, []byte("-"))
 	n, ok := parseUint(digits)
-	r.exptime = exptime(min(n, math.MaxInt64))
 	if negative {
-		r.exptime = -r.exptime
+		return -exptime(min(n, math.MaxInt64)), ok
 	}
-	return ok
+	return exptime(n), ok
 }
 
 // parseUint is strconv.ParseUint with no copy and no error to allocate, and with the plus sign that C allows.

@@ -1,7 +1,7 @@
 package memcache
 
 import (
-	"fmt"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -15,8 +15,10 @@ const (
 	refusedSize = string(tooLarge) + "|"
 )
 
-// dialogues each start on an empty cache whose items may have 64 KiB.
-var dialogues = []struct{ name, send, want string }{
+// dialogue starts on an empty cache whose items may have 64 KiB.
+type dialogue struct{ name, send, want string }
+
+var dialogues = []dialogue{
 	{"set and get", "set a 4294967295 0 2|hi|set b 0 0 0||get a none  b a|", "STORED|STORED|VALUE a 4294967295 2|hi|VALUE b 0 0||VALUE a 4294967295 2|hi|END|"},
 	{"data with line endings", "set a 0 0 7|get a||get a\n", "STORED|VALUE a 0 7|get a||END|"},
 	{"add and replace", "replace a 0 0 1|0|add a 1 0 1|1|add a 2 0 1|2|get a|replace a 3 0 1|3|get a|", "NOT_STORED|STORED|NOT_STORED|VALUE a 1 1|1|END|STORED|VALUE a 3 1|3|END|"},
@@ -30,6 +32,8 @@ var dialogues = []struct{ name, send, want string }{
 	{"noreply", "set a 0 0 1 noreply|1|add a 0 0 1 noreply|2|incr a 4 noreply|touch a 0 noreply|incr a x noreply|verbosity 1 noreply|get a|delete a noreply|flush_all noreply|get a|", "VALUE a 0 1|5|END|END|"},
 	{"set in the past", "set a 0 0 1|1|set a 0 -1 1|2|get a|set a 0 2592001 1|3|get a|", "STORED|STORED|END|STORED|END|"},
 	{"set in the future", "set a 0 2592000 1|1|set b 0 99999999999999 1|2|get a b|", "STORED|STORED|VALUE a 0 1|1|VALUE b 0 1|2|END|"},
+	{"negative times sent as unsigned", "set a 0 0 1|1|set a 0 4294967295 1|2|set b 0 4294963696 1|2|set c 0 18446744073709551615 1|2|get a b c|set a 0 0 1|1|touch a 4294967295|get a|", "STORED|STORED|STORED|STORED|END|STORED|TOUCHED|END|"},
+	{"times after 2038", "set a 0 3000000000 1|1|get a|", "STORED|VALUE a 0 1|1|END|"},
 	{"add and replace in the past", "add a 0 -1 1|1|get a|set a 0 0 1|1|add a 0 -1 1|2|replace a 0 -1 1|3|get a|", "STORED|END|STORED|NOT_STORED|STORED|END|"},
 	{"touch", "touch a 9|set a 0 0 1|1|touch a 9|touch a x|touch a -1|get a|", "NOT_FOUND|STORED|TOUCHED|" + string(badExptime) + "|TOUCHED|END|"},
 	{"gat", "set a 0 0 1|1|gat 9 a b|gat -1 a a|get a|gat 1|gat|", "STORED|VALUE a 0 1|1|END|VALUE a 0 1|1|END|END|END|ERROR|"},
@@ -39,7 +43,6 @@ var dialogues = []struct{ name, send, want string }{
 	{"longest key", setOf(xs(250), "1") + "get " + xs(250) + "|", "STORED|" + valueOf(xs(250), "1") + "END|"},
 	{"key too long", setOf(xs(251), "quit") + "get a " + xs(251) + "|delete " + xs(251) + "|incr " + xs(251) + " 1|", strings.Repeat(refusedLine, 4)},
 	{"refused data is not run", "set a 4294967296 0 4|quit|set a 0 x 4|quit|cas a 0 0 4 x|quit|set a 0 0 -1|", strings.Repeat(refusedLine, 4)},
-	{"meta", "ms a 4 T0|quit|mg a v|mn|", strings.Repeat(string(noMeta)+"|", 3)},
 	{"largest value", setOf("a", xs(64<<10)) + "append a 0 0 1|x|get a|", "STORED|NOT_STORED|" + valueOf("a", xs(64<<10)) + "END|"},
 	{"too large a set removes", setOf("a", "1") + setOf("a", xs(64<<10+1)) + "get a|", "STORED|" + refusedSize + "END|"},
 	{"too large a replace does not", setOf("a", "1") + "replace a 0 0 70000|" + xs(70000) + "|get a|", "STORED|" + refusedSize + "VALUE a 0 1|1|END|"},
@@ -51,7 +54,7 @@ var dialogues = []struct{ name, send, want string }{
 
 func TestDialogues(t *testing.T) {
 	f := start(t, Options{MaxItem: 64 << 10})
-	for _, d := range dialogues {
+	for _, d := range slices.Concat(dialogues, metaDialogues) {
 		t.Run(d.name, func(t *testing.T) {
 			for _, piece := range []int{1, 7, 1 << 20} {
 				require.NoError(t, f.cache.Clear())
@@ -66,17 +69,44 @@ func TestDialogues(t *testing.T) {
 func TestHangingUp(t *testing.T) {
 	f := start(t, Options{})
 	for send, want := range map[string]string{
-		"get a|quit|get a|":                  "END|",
-		"set " + xs(maxLine):                 string(lineTooLong) + "|",
-		"get " + xs(maxRetrievalLine):        string(lineTooLong) + "|",
-		"ms a many|flush_all|":               string(noMeta) + "|",
-		"POST / HTTP/1.1|Host: x||get a|":    "ERROR|",
-		"\x80\x0b" + xs(10) + "mine" + xs(8): "\x81\x0b\x00\x00\x00\x00\x00\x83\x00\x00\x00\x3bmine\x00\x00\x00\x00\x00\x00\x00\x00the binary protocol is not supported; use the text protocol",
+		"get a|quit|get a|":       "END|",
+		"set " + xs(maxLine):      string(lineTooLong) + "|",
+		"get " + xs(minLinePiece): string(lineTooLong) + "|",
+		"ms a many|flush_all|":    refusedLine,
 	} {
 		c := f.dial()
 		c.send(send)
 		assert.Equal(t, want, c.last())
 	}
+}
+
+func TestAnHTTPRequestIsDroppedInSilence(t *testing.T) {
+	users, err := ParseUsers([]byte("user:secret"))
+	require.NoError(t, err)
+	for _, f := range []fixture{start(t, Options{}), start(t, Options{Users: users})} {
+		for _, request := range []string{"POST / HTTP/1.1", "PRI * HTTP/2.0", "GET /" + xs(2*maxLine) + " HTTP/1.1"} {
+			c := f.dial()
+			c.send(request + "|Host: x||version|")
+			assert.Empty(t, c.last())
+		}
+	}
+}
+
+func TestAProtocolCanBeTurnedOff(t *testing.T) {
+	c := start(t, Options{Protocol: Binary}).dial()
+	c.send("get a|")
+	assert.Equal(t, string(noText)+"|", c.last())
+
+	c = start(t, Options{Protocol: Text}).dial()
+	assert.Equal(t, codeNotSupported, c.call(message{opcode: opVersion}).code)
+	assert.Empty(t, c.last())
+}
+
+func TestCommandsCanBeTurnedOff(t *testing.T) {
+	f := start(t, Options{NoFlushAll: true, NoDumps: true})
+	f.dial().expect("set a 0 0 1|1|flush_all|lru_crawler metadump all|stats cachedump 1 0|shutdown|refresh_certs|get a|",
+		"STORED|"+string(noFlushAll+"|"+noMetadump+"|"+noCacheDump+"|"+noShutdown+"|"+noTLS+"|")+aIsThere)
+	assert.Equal(t, codeNotLoggedIn, f.dial().call(message{opcode: opFlush}).code)
 }
 
 func TestUniques(t *testing.T) {
@@ -127,39 +157,39 @@ func TestStoredFormat(t *testing.T) {
 		require.NoError(t, err)
 		assert.Equal(t, want, string(got))
 	}
-	for key, value := range map[string]string{"n": "41", "large": xs(1 << 20), "newer": magic + "\x02abcdefg", "cut": magic + "\x01"} {
+	c.expect("md flagged I|", "HD|")
+	invalidated, err := f.cache.Get(nil, []byte("flagged"))
+	require.NoError(t, err)
+	assert.Equal(t, "\xffmc\x02\x02\x01\x00\x00\x01\x00\x00\x00\x00\x00\x00\x00\x00hi", string(invalidated))
+	data, ok := Data(invalidated)
+	assert.True(t, ok)
+	assert.Equal(t, "hi", string(data))
+
+	for key, value := range map[string]string{"n": "41", "large": xs(1 << 20), "newer": magic + "\x03" + xs(40), "cut": magic + "\x01", "cut2": magic + "\x02abcdefg"} {
 		require.NoError(t, f.cache.Set([]byte(key), []byte(value)))
 	}
-	c.expect("incr n 1|get newer cut large|", "42|"+valueOf("large", xs(1<<20))+"END|")
+	c.expect("incr n 1|get newer cut cut2 large|", "42|"+valueOf("large", xs(1<<20))+"END|")
 	c.expect("replace newer 0 0 1|1|add newer 0 0 1|2|get newer|", "NOT_STORED|STORED|VALUE newer 0 1|2|END|")
 }
 
-func TestStats(t *testing.T) {
-	c := start(t, Options{MaxConns: 7}).dial()
-	c.ask("set a 0 0 1|1|get a b c|incr a 1|decr b 1|cas a 0 0 1 1|1|touch a 0|delete b|")
-	got := c.ask("stats|")
-	for name, n := range map[string]int{
-		"cmd_get": 3, "get_hits": 1, "get_misses": 2, "cmd_set": 2, "incr_hits": 1, "decr_misses": 1, "cas_badval": 1,
-		"touch_hits": 1, "delete_misses": 1, "curr_items": 1, "curr_connections": 1, "limit_maxbytes": 8 << 20,
-	} {
-		assert.Contains(t, got, fmt.Sprintf("|STAT %s %d|", name, n))
-	}
-	assert.Regexp(t, `^RESET\|.*STAT cmd_get 0\|.*END\|$`, c.ask("stats reset|stats|"))
-	assert.Contains(t, c.ask("stats settings|"), "STAT maxconns 7|")
-}
-
 func TestABatchCostsOneWriteAndNoAllocation(t *testing.T) {
-	f := start(t, Options{})
-	batch := []byte(wire(setOf("a", xs(4096)) + strings.Repeat("get a none|gets a|", 20)))
-	conn := &script{piece: len(batch)}
-	c := f.newConn(conn)
-	allocs := testing.AllocsPerRun(50, func() {
-		conn.input, conn.output, conn.writes = batch, conn.output[:0], 0
-		for c.next() == nil {
-			continue
-		}
-	})
-	assert.Zero(t, allocs)
-	assert.Equal(t, 1, conn.writes)
-	assert.Equal(t, 40, strings.Count(string(conn.output), "VALUE a 0 4096"))
+	f, data := start(t, Options{SoleWriter: true}), xs(4096)
+	get := message{opcode: opGetKQ, key: "a"}.String()
+	for name, batch := range map[string]string{
+		"text":   wire(setOf("a", data) + strings.Repeat("get a none|gets a|", 20)),
+		"meta":   wire("ms a 4096 c|" + data + "|" + strings.Repeat("mg a v k O1|mg none v q|mg YQ== b v c t|", 20)),
+		"binary": message{opcode: opSet, extras: make([]byte, 8), key: "a", value: data}.String() + strings.Repeat(get, 40),
+	} {
+		conn, input := &script{piece: len(batch)}, []byte(batch)
+		c := f.newConn(conn)
+		allocs := testing.AllocsPerRun(50, func() {
+			conn.input, conn.output, conn.writes = input, conn.output[:0], 0
+			for c.next() == nil {
+				continue
+			}
+		})
+		assert.Zero(t, allocs, name)
+		assert.Equal(t, 1, conn.writes, name)
+		assert.Equal(t, 40, strings.Count(string(conn.output), data), name)
+	}
 }

@@ -1,7 +1,6 @@
 package memcache
 
 import (
-	"encoding/binary"
 	"errors"
 	"strings"
 
@@ -32,9 +31,33 @@ const (
 	badDelta    reply = "CLIENT_ERROR invalid numeric delta argument"
 	badChunk    reply = "CLIENT_ERROR bad data chunk"
 	notANumber  reply = "CLIENT_ERROR cannot increment or decrement non-numeric value"
-	lineTooLong reply = "CLIENT_ERROR line too long; the limit is 2 KiB, or 1 MiB for a retrieval"
+	lineTooLong reply = "CLIENT_ERROR line too long; the limit is 2 KiB, except for a retrieval with many keys"
 	stalled     reply = "CLIENT_ERROR timed out waiting for the rest of the command"
-	noMeta      reply = "CLIENT_ERROR meta commands are not supported; use get, set and the other classic commands"
+	notLoggedIn reply = "CLIENT_ERROR unauthenticated"
+	badLogin    reply = "CLIENT_ERROR authentication failure"
+	badSlab     reply = "CLIENT_ERROR Illegal slab id"
+	badClass    reply = "BADCLASS invalid class id"
+
+	unknownFlag   reply = "CLIENT_ERROR invalid flag"
+	repeatedFlag  reply = "CLIENT_ERROR duplicate flag"
+	badFlags      reply = "CLIENT_ERROR invalid or duplicate flag"
+	badToken      reply = "CLIENT_ERROR bad token in command line format"
+	badBase64     reply = "CLIENT_ERROR error decoding key"
+	longOpaque    reply = "CLIENT_ERROR opaque token too long"
+	badModeLen    reply = "CLIENT_ERROR incorrect length for M token"
+	badStoreMode  reply = "CLIENT_ERROR invalid mode for ms M token"
+	badAdjustMode reply = "CLIENT_ERROR invalid mode for ma M token"
+
+	noAccessHistory reply = "CLIENT_ERROR the h and l flags are not supported: the cache does not record when an item was read"
+	noUnnoticedRead reply = "CLIENT_ERROR the u flag is not supported: every mg counts as a use of the item; me does not"
+	noCASOverride   reply = "CLIENT_ERROR the E flag is not supported: the cache chooses each cas unique"
+
+	noText      reply = "CLIENT_ERROR the text protocol is turned off; use the binary protocol"
+	noFlushAll  reply = "CLIENT_ERROR flush_all not allowed"
+	noCacheDump reply = "CLIENT_ERROR stats cachedump not allowed"
+	noMetadump  reply = "ERROR metadump not allowed"
+	noShutdown  reply = "ERROR: shutdown not enabled"
+	noTLS       reply = "ERROR TLS not enabled"
 
 	tooLarge       reply = "SERVER_ERROR object too large for cache"
 	noRoomToStore  reply = "SERVER_ERROR out of memory storing object"
@@ -54,19 +77,4 @@ func replyFor(err error) reply {
 		return tooLarge
 	}
 	return "SERVER_ERROR " + reply(strings.Join(strings.Fields(err.Error()), " "))
-}
-
-const (
-	binaryRequest   = 0x80
-	binaryHeaderLen = 24
-)
-
-// appendBinaryRefusal answers a request's header in the binary protocol, where its client can read the reason.
-func appendBinaryRefusal(out, request []byte) []byte {
-	const response, notSupported = 0x81, 0x83
-	const reason = "the binary protocol is not supported; use the text protocol"
-	header := [binaryHeaderLen]byte{0: response, 1: request[1], 7: notSupported}
-	binary.BigEndian.PutUint32(header[8:], uint32(len(reason)))
-	copy(header[12:16], request[12:16]) // the client's opaque
-	return append(append(out, header[:]...), reason...)
 }

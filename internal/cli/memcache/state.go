@@ -38,6 +38,3 @@ func openState(store *kv.Store) (st *state, anchor *virtmem.Anchor, err error) {
 	})
 	return st, anchor, err
 }
-
-// unique returns the item's cas unique, which is never zero.
-func (s *Server) unique(it item) uint64 { return s.casBase + uint64(it.version) }

@@ -6,124 +6,168 @@ import (
 	"runtime"
 	"strconv"
 	"time"
+
+	"github.com/swapcache/swapcache"
 )
 
-// versionText starts with a memcached version because clients parse one, and choose commands by it.
-const versionText = "1.6.0-swapcache"
+// Version is what the server tells clients. It starts with a memcached version because they parse one, and choose
+// commands by it.
+const Version = "1.6.0-swapcache"
 
-// counter is something that one server counts. Each count of hits is followed by its misses.
-type counter uint8
+type stat struct{ name, value string }
 
-const (
-	getHits counter = iota
-	getMisses
-	touchHits
-	touchMisses
-	deleteHits
-	deleteMisses
-	incrHits
-	incrMisses
-	decrHits
-	decrMisses
-	casHits
-	casMisses
-	casConflicts
-	sets
-	flushes
-	oversized
-	starved
-	accepted
-	rejected
-	stalls
-	bytesRead
-	bytesWritten
-	counters
-)
+type statList []stat
 
-var counterNames = [counters]string{
-	getHits: "get_hits", getMisses: "get_misses", touchHits: "touch_hits", touchMisses: "touch_misses",
-	deleteHits: "delete_hits", deleteMisses: "delete_misses", incrHits: "incr_hits", incrMisses: "incr_misses",
-	decrHits: "decr_hits", decrMisses: "decr_misses", casHits: "cas_hits", casMisses: "cas_misses", casConflicts: "cas_badval",
-	sets: "cmd_set", flushes: "cmd_flush", oversized: "store_too_large", starved: "store_no_memory",
-	accepted: "total_connections", rejected: "rejected_connections", stalls: "stalled_connections",
-	bytesRead: "bytes_read", bytesWritten: "bytes_written",
+func (l *statList) add(name string, value any) { *l = append(*l, stat{name, fmt.Sprint(value)}) }
+
+func (l *statList) addSwitch(name string, on bool) {
+	l.add(name, map[bool]string{true: "yes", false: "no"}[on])
 }
 
-func (s *Server) count(c counter, n int) { s.counts[c].Add(int64(n)) }
-
-// tally counts a hit or a miss.
-func (s *Server) tally(hits counter, found bool) {
-	if !found {
-		hits++
-	}
-	s.count(hits, 1)
+// reading is the server's counts and the store's figures at one time.
+type reading struct {
+	counts [counters]int64
+	store  swapcache.Stats
 }
 
-// outcome tallies a command that needed its key, unless it failed, and returns its reply.
-func (s *Server) outcome(hits counter, hit reply, found bool, err error) (reply, error) {
-	if err != nil {
-		return "", err
+func (s *Server) read() *reading {
+	r := &reading{store: s.cache.Stats()}
+	for c := range r.counts {
+		r.counts[c] = s.counts[c].Load()
 	}
-	s.tally(hits, found)
-	if !found {
-		return notFound, nil
-	}
-	return hit, nil
+	return r
 }
 
-type report []byte
+// resetStats makes stats count from now. The counters themselves go on, for Prometheus and the store's other users.
+func (s *Server) resetStats() { s.lastReset.Store(s.read()) }
 
-func (r *report) add(name string, value any) { *r = fmt.Appendf(*r, "STAT %s %v\r\n", name, value) }
+// report makes one group of statistics.
+type report struct {
+	statList
+	server    *Server
+	now, base *reading // base is from the last reset
+}
 
-func (s *Server) stats(group string) (_ reply, err error) {
-	var r report
+func (r *report) count(c counter) int64 { return r.now.counts[c] - r.base.counts[c] }
+
+// addRise adds how much one of the store's counts has risen since the last reset.
+func (r *report) addRise(name string, of func(*swapcache.Stats) int64) {
+	r.add(name, of(&r.now.store)-of(&r.base.store))
+}
+
+func evicted(s *swapcache.Stats) int64  { return s.Evictions.Live() }
+func expired(s *swapcache.Stats) int64  { return s.Evictions.Expired }
+func diskHits(s *swapcache.Stats) int64 { return s.DiskHits }
+
+// stats returns a group of statistics, or badCommand if there is no such group.
+func (s *Server) stats(group string) (_ statList, err error) {
+	if err := s.flusher.finishDue(); err != nil {
+		return nil, err
+	}
+	r := report{server: s, base: s.lastReset.Load()}
+	r.now = s.read() // after base, so that no count is negative
 	switch group {
 	case "":
-		err = s.generalStats(&r)
+		r.addProcess()
+		r.addCommands()
+		err = r.addItems()
+		r.addDisk()
 	case "settings":
-		r.add("maxbytes", s.cache.Stats().Memory.Size)
-		r.add("maxconns", s.maxConns)
-		r.add("item_size_max", s.maxItem)
-		r.add("evictions", "on")
-		r.add("cas_enabled", "yes")
-		r.add("binding_protocol", "ascii")
-	case "items", "slabs": // monitors ask for these, and there are no slabs
-	case "reset":
-		for i := range s.counts {
-			s.counts[i].Store(0)
-		}
-		return "RESET", nil
+		r.addSettings()
+	case "extstore":
+		r.addDisk()
+	case "items":
+		err = r.addItemsByClass()
+	case "slabs":
+		err = r.addSlabs()
+	case "sizes":
+		err = r.addSizes()
 	default:
-		return badCommand, nil
+		err = badCommand
 	}
-	return reply(r) + end, err
+	if err != nil {
+		return nil, err
+	}
+	return r.statList, nil
 }
 
-func (s *Server) generalStats(r *report) error {
+func (r *report) addProcess() {
+	s := r.server
 	r.add("pid", os.Getpid())
 	r.add("uptime", int64(time.Since(s.started).Seconds()))
-	r.add("time", s.now().Unix())
-	r.add("version", versionText)
+	r.add("time", s.opts.now().Unix())
+	r.add("version", Version)
 	r.add("pointer_size", strconv.IntSize)
-	r.add("threads", runtime.GOMAXPROCS(0))
-	r.add("max_connections", s.maxConns)
-	r.add("curr_connections", s.connections())
-	r.add("cmd_get", s.counts[getHits].Load()+s.counts[getMisses].Load())
-	r.add("cmd_touch", s.counts[touchHits].Load()+s.counts[touchMisses].Load())
-	for c, name := range counterNames {
-		r.add(name, s.counts[c].Load())
+	if user, system, ok := cpuTime(); ok {
+		r.add("rusage_user", fmt.Sprintf("%.6f", user.Seconds()))
+		r.add("rusage_system", fmt.Sprintf("%.6f", system.Seconds()))
 	}
-	items, err := s.cache.Len()
-	store := s.cache.Stats()
-	e := store.Evictions
+	r.add("threads", runtime.GOMAXPROCS(0))
+	r.add("max_connections", s.opts.MaxConns)
+	r.add("curr_connections", s.connections())
+	r.add("accepting_conns", map[bool]int{true: 1, false: 0}[s.closing.Load() == nil])
+}
+
+func (r *report) addCommands() {
+	r.add("cmd_get", r.count(getHits)+r.count(getMisses))
+	r.add("cmd_touch", r.count(touchHits)+r.count(touchMisses))
+	for c, name := range counterNames {
+		r.add(name, r.count(counter(c)))
+	}
+}
+
+func (r *report) addItems() error {
+	items, err := r.server.cache.Len()
+	if err != nil {
+		return err
+	}
+	use, err := r.memoryUse()
 	r.add("curr_items", items)
-	r.add("total_items", store.Sets)
-	r.add("bytes", store.Memory.Values)
-	r.add("limit_maxbytes", store.Memory.Size)
-	r.add("evictions", e.Live())
-	r.add("reclaimed", e.Expired)
-	r.add("disk_hits", store.DiskHits)
-	r.add("disk_bytes", store.Disk.Live)
-	r.add("disk_limit_bytes", store.Disk.Size)
+	r.add("bytes", use.bytes)
+	r.add("limit_maxbytes", r.now.store.Memory.Size)
+	r.addRise("evictions", evicted)
+	r.addRise("reclaimed", expired)
+	r.addRise("disk_hits", diskHits)
+	r.add("disk_bytes", r.now.store.Disk.Live)
+	r.add("disk_limit_bytes", r.now.store.Disk.Size)
 	return err
+}
+
+// addDisk adds the disk's figures under the names of memcached's extstore. Monitors take their presence to mean that
+// there is a disk.
+func (r *report) addDisk() {
+	disk := r.now.store.Disk
+	if disk.Size == 0 {
+		return
+	}
+	r.add("extstore_limit_maxbytes", disk.Size)
+	r.add("extstore_bytes_used", disk.Live)
+	r.add("extstore_bytes_fragmented", max(disk.Used-disk.Live, 0))
+	r.addRise("get_extstore", diskHits)
+	r.addRise("extstore_objects_read", diskHits)
+	r.addRise("recache_from_extstore", func(s *swapcache.Stats) int64 { return s.Swap.EntriesIn })
+	r.addRise("badcrc_from_extstore", func(s *swapcache.Stats) int64 { return s.Swap.ReadErrors })
+	r.addRise("extstore_objects_written", func(s *swapcache.Stats) int64 { return s.Swap.EntriesOut })
+	r.addRise("extstore_objects_evicted", func(s *swapcache.Stats) int64 { return s.Evictions.DiskFull })
+	r.addRise("extstore_bytes_written", func(s *swapcache.Stats) int64 { return s.Swap.BytesWritten })
+	r.addRise("extstore_bytes_read", func(s *swapcache.Stats) int64 { return s.Swap.BytesRead })
+}
+
+func (r *report) addSettings() {
+	opts := &r.server.opts
+	r.add("maxbytes", r.now.store.Memory.Size)
+	r.add("maxconns", opts.MaxConns)
+	r.add("item_size_max", opts.MaxItem)
+	r.add("num_threads", runtime.GOMAXPROCS(0))
+	r.add("udpport", 0)
+	r.add("evictions", "on")
+	r.add("binding_protocol", [...]string{AnyProtocol: "auto-negotiate", Text: "ascii", Binary: "binary"}[opts.Protocol])
+	r.add("idle_timeout", int64(opts.IdleTimeout.Seconds()))
+	r.addSwitch("cas_enabled", true)
+	r.addSwitch("auth_enabled_ascii", opts.Users != nil)
+	r.addSwitch("auth_enabled_sasl", opts.Users != nil)
+	r.addSwitch("ssl_enabled", opts.RefreshCerts != nil)
+	r.addSwitch("flush_enabled", !opts.NoFlushAll)
+	r.addSwitch("dump_enabled", !opts.NoDumps)
+	r.addSwitch("shutdown_command", opts.Stop != nil)
 }

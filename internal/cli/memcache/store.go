@@ -1,69 +1,166 @@
 package memcache
 
-import (
-	"bytes"
-	"errors"
-	"strconv"
-	"time"
+import "time"
 
-	"github.com/swapcache/swapcache"
+// status is how an operation ended. Each protocol has its own words for these.
+type status uint8
+
+const (
+	statusOK        status = iota
+	statusNotStored        // the key was there for an add, or was not for a replace, an append or a prepend
+	statusExists           // the cas unique did not match
+	statusNotFound
 )
 
-// store reads a storage command's data block, and runs it.
-func (c *conn) store(r *request) error {
+// outcome is the result of an operation that writes.
+type outcome struct {
+	status status
+	unique uint64 // of the new value, if it was asked for
+	err    error  // a failure to tell the client of, instead of the rest
+}
+
+type storeMode uint8
+
+const (
+	modeSet storeMode = iota
+	modeAdd
+	modeReplace
+	modeAppend
+	modePrepend
+)
+
+// storeOp is any storage command.
+type storeOp struct {
+	key   []byte
+	mode  storeMode
+	flags uint32
+	ttl   time.Duration
+	cas   casCheck // an add ignores it
+	// staleOnConflict lets a set or a replace go ahead though its unique is out of date. The item is then marked stale.
+	staleOnConflict bool
+	needsUnique     bool
+}
+
+func (op *storeOp) unconditional() bool { return op.mode == modeSet && !op.cas.wanted }
+func (op *storeOp) concatenates() bool  { return op.mode == modeAppend || op.mode == modePrepend }
+
+// store reads a storage command's n bytes of data, and the ending that must follow them, and runs the command.
+// op.key must not lie in the input buffer.
+func (c *conn) store(op *storeOp, n int, ending string) (outcome, error) {
 	s := c.server
-	r.key = append(c.key[:0], r.key...)
-	if r.dataLen > s.maxItem {
+	if n > s.opts.MaxItem {
 		s.count(oversized, 1)
-		return c.refuse(r, s.failed(r, tooLarge))
+		c.unwanted = int64(n + len(ending))
+		return s.failed(op, tooLarge), nil
 	}
-	block, err := c.readBlock(r.dataLen + len(crlf))
+	block, err := c.readBlock(n + len(ending))
 	if err != nil {
-		return err
+		return outcome{}, err
 	} else if block == nil {
 		s.count(starved, 1)
-		return c.refuse(r, s.failed(r, noRoomToStore))
+		c.unwanted = int64(n + len(ending))
+		return s.failed(op, noRoomToStore), nil
 	}
 	s.count(sets, 1)
-	block, ok := bytes.CutSuffix(block, []byte(crlf))
-	if !ok {
-		return c.answer(r, badChunk, nil)
+	if string(block[headerLen+n:]) != ending {
+		return outcome{err: badChunk}, nil
 	}
-	result, err := s.write(r, block)
-	if err != nil {
-		result = s.failed(r, err)
+	result := s.store(op, block[:headerLen+n])
+	if result.err != nil {
+		return s.failed(op, result.err), nil
 	}
-	return c.answer(r, result, nil)
+	s.countStore(op, result.status)
+	return result, nil
 }
 
 // failed removes the value that a set was to replace, so that it is not served stale.
-func (s *Server) failed(r *request, err error) reply {
-	if r.verb == set {
-		_ = s.cache.Delete(r.key) // the client is told of the first failure
+func (s *Server) failed(op *storeOp, err error) outcome {
+	if op.unconditional() {
+		_ = s.cache.Delete(op.key) // the client is told of the first failure
 	}
-	return replyFor(err)
+	return outcome{err: err}
 }
 
-// write stores the data that follows headerLen spare bytes in block.
-func (s *Server) write(r *request, block []byte) (reply, error) {
-	if err := s.flusher.finishDue(); err != nil {
-		return "", err
+func (s *Server) countStore(op *storeOp, result status) {
+	if result == statusOK {
+		s.count(itemsStored, 1)
 	}
-	switch ttl := r.exptime.ttl(s.now); {
-	case r.verb == appendTo || r.verb == prependTo:
-		return s.concatenate(r, block[headerLen:])
-	case r.verb != set:
-		return s.writeIf(r, encode(block, r.flags), ttl)
-	case ttl == past:
-		return stored, s.cache.Delete(r.key)
+	switch {
+	case !op.cas.wanted || op.mode == modeAdd || op.concatenates():
+	case result == statusExists:
+		s.count(casConflicts, 1)
 	default:
-		return stored, s.cache.SetWithTTL(r.key, encode(block, r.flags), ttl)
+		s.tally(casHits, result == statusOK)
 	}
+}
+
+// store stores the data that follows headerLen spare bytes in block.
+func (s *Server) store(op *storeOp, block []byte) (result outcome) {
+	if result.err = s.flusher.finishDue(); result.err != nil {
+		return result
+	}
+	if op.unconditional() {
+		w := write{key: op.key, value: encode(block, header{flags: op.flags}), ttl: op.ttl, needsUnique: op.needsUnique}
+		_, result.unique, result.err = s.put(&w)
+		return result
+	}
+	result.err = s.update(op.key, func(work []byte, old item) (done bool, err error) {
+		result.status = s.mayStore(op, &old, len(block)-headerLen)
+		if result.status != statusOK {
+			return true, nil
+		}
+		w := write{key: op.key, ttl: op.ttl, over: &old, needsUnique: op.needsUnique}
+		switch {
+		case op.concatenates():
+			w.value, w.keepTTL = encode(concatenate(work, old.data, block[headerLen:], op.mode), header{flags: old.flags}), true
+		case op.mode != modeAdd && s.conflicts(op.cas, &old):
+			w.value, w.keepTTL = encode(block, header{flags: op.flags, marks: stale | old.marks&won}), true
+		default:
+			w.value = encode(block, header{flags: op.flags})
+		}
+		done, result.unique, err = s.put(&w)
+		return done, err
+	})
+	return result
+}
+
+// mayStore judges a conditional storage command, which has n bytes of data, against what its key holds.
+func (s *Server) mayStore(op *storeOp, old *item, n int) status {
+	switch {
+	case op.mode == modeAdd && old.found:
+		return statusNotStored
+	case op.mode == modeAdd:
+		return statusOK
+	case !old.found && op.cas.wanted && !op.concatenates():
+		return statusNotFound
+	case !old.found:
+		return statusNotStored
+	case s.conflicts(op.cas, old) && (op.concatenates() || !op.staleOnConflict):
+		return statusExists
+	case op.concatenates() && len(old.data)+n > s.opts.MaxItem:
+		return statusNotStored
+	}
+	return statusOK
+}
+
+// concatenate returns a block in work with the old data, which lies in work too, and the new data after or before it.
+func concatenate(work, old, data []byte, mode storeMode) []byte {
+	block := work[:headerLen+len(old)+len(data)]
+	oldAt, newAt := headerLen, headerLen+len(old)
+	if mode == modePrepend {
+		oldAt, newAt = headerLen+len(data), headerLen
+	}
+	copy(block[oldAt:], old)
+	copy(block[newAt:], data)
+	return block
 }
 
 // update is a compare-and-swap loop: it reads the key's item into work and calls try, until try has finished or
 // failed.
 func (s *Server) update(key []byte, try func(work []byte, old item) (finished bool, err error)) error {
+	if err := s.flusher.finishDue(); err != nil {
+		return err
+	}
 	work, err := s.takeWorkspace()
 	if err != nil {
 		return err
@@ -71,123 +168,10 @@ func (s *Server) update(key []byte, try func(work []byte, old item) (finished bo
 	defer s.workspace.give(work)
 	for finished := false; !finished && err == nil; {
 		var old item
-		old, err = s.lookUpToWrite(work, key)
+		err = s.lookUpToWrite(&old, work, key)
 		if err == nil {
 			finished, err = try(work, old)
 		}
 	}
 	return err
-}
-
-// lookUpToWrite is lookUp for a command that acts on a miss. An ordinary miss does not prove that the key is absent:
-// its value may be on a disk that has stalled, or may be being loaded. So this confirms a miss with CompareAndDelete.
-func (s *Server) lookUpToWrite(work, key []byte) (item, error) {
-	for {
-		old, err := s.lookUp(work, key, true)
-		if err != nil || old.version != 0 {
-			return old, err
-		}
-		if absent, err := s.cache.CompareAndDelete(key, 0); absent || err != nil {
-			return old, err
-		}
-	}
-}
-
-// writeIf does add, replace and cas.
-func (s *Server) writeIf(r *request, value []byte, ttl time.Duration) (result reply, err error) {
-	err = s.update(r.key, func(_ []byte, old item) (bool, error) {
-		result = stored
-		switch {
-		case r.verb == add && old.found, r.verb == replace && !old.found:
-			result = notStored
-		case r.verb == cas && !old.found:
-			result = notFound
-		case r.verb == cas && s.unique(old) != r.number:
-			result = exists
-		case ttl != past:
-			return s.cache.CompareAndSwap(r.key, value, old.version, ttl)
-		case old.found:
-			return s.cache.CompareAndDelete(r.key, old.version)
-		}
-		return true, nil
-	})
-	if r.verb == cas && result == exists {
-		s.count(casConflicts, 1)
-	} else if r.verb == cas && err == nil {
-		s.tally(casHits, result == stored)
-	}
-	return result, err
-}
-
-// concatenate does append and prepend, which keep the item's flags and expiry.
-func (s *Server) concatenate(r *request, data []byte) (result reply, err error) {
-	err = s.update(r.key, func(work []byte, old item) (bool, error) {
-		result = stored
-		if !old.found || len(old.data)+len(data) > s.maxItem {
-			result = notStored
-			return true, nil
-		}
-		block := work[:headerLen+len(old.data)+len(data)]
-		oldAt, newAt := headerLen, headerLen+len(old.data)
-		if r.verb == prependTo {
-			oldAt, newAt = headerLen+len(data), headerLen
-		}
-		copy(block[oldAt:], old.data) // first, since it lies in the same buffer
-		copy(block[newAt:], data)
-		return s.cache.Replace(r.key, encode(block, old.flags), old.version)
-	})
-	return result, err
-}
-
-// incrOrDecr does incr, which wraps, and decr, which stops at zero.
-func (s *Server) incrOrDecr(r *request) (reply, error) {
-	var n uint64
-	var found bool
-	err := s.update(r.key, func(work []byte, old item) (ok bool, err error) {
-		found = old.found
-		if !found {
-			return true, nil
-		}
-		word, _ := nextWord(bytes.TrimSpace(old.data))
-		n, ok = parseUint(word)
-		switch {
-		case !ok:
-			return false, notANumber
-		case r.verb == incr:
-			n += r.number
-		default:
-			n -= min(n, r.number)
-		}
-		return s.cache.Replace(r.key, encode(strconv.AppendUint(work[:headerLen], n, 10), old.flags), old.version)
-	})
-	hits := incrHits
-	if r.verb == decr {
-		hits = decrHits
-	}
-	return s.outcome(hits, reply(strconv.FormatUint(n, 10)), found, err)
-}
-
-func (s *Server) remove(key []byte) (found bool, err error) {
-	err = s.update(key, func(_ []byte, old item) (bool, error) {
-		found = old.found
-		if old.version == 0 {
-			return true, nil
-		}
-		return s.cache.CompareAndDelete(key, old.version)
-	})
-	if err != nil {
-		_ = s.cache.Delete(key) // only the answer needed the old value
-	}
-	return found, err
-}
-
-func (s *Server) touch(key []byte, ttl time.Duration) (found bool, err error) {
-	if ttl == past {
-		return s.remove(key)
-	}
-	err = s.cache.Touch(key, ttl)
-	if errors.Is(err, swapcache.ErrNotFound) {
-		return false, nil
-	}
-	return err == nil, err
 }
