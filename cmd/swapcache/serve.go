@@ -194,7 +194,7 @@ func (n *node) listen(out io.Writer) (err error) {
 		if l.useTLS {
 			secure = n.certificates.config()
 		}
-		go n.server.Serve(l, secure)
+		go n.server.ServeTLS(l, secure)
 		fmt.Fprintf(out, "%s%v\n", listeningOn, l.Addr())
 	}
 	if metricsAt != nil {

@@ -50,7 +50,7 @@ func startSecure(tb testing.TB, cache *swapcache.Cache, opts Options, secure *tl
 	require.NoError(tb, err)
 	l, err := net.Listen("tcp", "127.0.0.1:0")
 	require.NoError(tb, err)
-	go s.Serve(l, secure)
+	go s.ServeTLS(l, secure)
 	tb.Cleanup(func() {
 		s.Shutdown(context.Background())
 		assert.Zero(tb, s.requests.inUse()+s.replies.inUse()+s.workspace.inUse())

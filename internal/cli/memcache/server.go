@@ -122,8 +122,11 @@ func (s *Server) takeWorkspace() ([]byte, error) {
 	return nil, errors.New("timed out behind commands that are waiting for the disk")
 }
 
-// Serve accepts clients until l is closed, which Shutdown does. They must use TLS unless secure is nil.
-func (s *Server) Serve(l net.Listener, secure *tls.Config) {
+// Serve accepts clients until l is closed, which Shutdown does.
+func (s *Server) Serve(l net.Listener) { s.ServeTLS(l, nil) }
+
+// ServeTLS is Serve for clients that must use TLS, unless secure is nil.
+func (s *Server) ServeTLS(l net.Listener, secure *tls.Config) {
 	s.mu.Lock()
 	s.listeners = append(s.listeners, l)
 	if s.closing.Load() != nil {
