@@ -46,7 +46,7 @@ type command struct {
 }
 
 var commands = []command{
-	{"serve", "", "serve a cache over memcached's text protocol", serveFlags, serve},
+	{"serve", "", "serve a cache to memcached's clients", serveFlags, serve},
 	{"stat", "PATH", "print the statistics and the attached processes", jsonFlag, onStore(stat)},
 	{"top", "FILE", "watch the tiers, rates, size classes and processes", topFlags, onSharedStore(top)},
 	{"kinds", "PATH", "list the kinds", jsonFlag, onStore(kinds)},
