@@ -129,7 +129,7 @@ func (s *Server) writeFetched(op *fetchOp, f *fetched, work []byte) (done bool, 
 			s.count(itemsStored, 1)
 		}
 		return done, err
-	case !f.found:
+	case !f.found, !f.wins && !op.touch:
 		return true, nil
 	case f.wins:
 		w.value, w.keepTTL = encode(f.block, header{f.flags, f.marks | won, f.uniqueVersion()}), !op.touch

@@ -29,7 +29,7 @@ var metaDialogues = []dialogue{
 	{"base64 keys", "ms ACAN/w== 1 b k|1|mg ACAN/w== v k b|ms YQ== 1 b|2|get a|mg YQ b|md ACAN/w== b|", "HD kACAN/w== b|VA 1 kACAN/w== b|1|HD|VALUE a 0 1|2|END|" + lines(badBase64, "HD")},
 	{"flags apply in order", "ms a 1 T100|1|mg a t T200|mg a T300 t|mg a T0 t|mg a T-1 v|mg a|", "HD|HD t100|HD t300|HD t-1|VA 1|1|EN|"},
 	{"arithmetic", "ma a|ma a N100 J5 v t|ma a D10 v t|ma a MD D99 v|ma a M+ T0 t|ms a 1|x|ma a|", "NF|VA 1 t100|5|VA 2 t100|15|VA 1|0|HD t-1|HD|" + lines(notANumber)},
-	{"the first to miss wins", "mg a N30 v t|mg a N30 v|ms a 1|1|mg a N30 v|", "VA 0 t30 W||VA 0 Z||HD|VA 1|1|"},
+	{"the first to miss wins", "mg a N30 v t|mg a N30 v|ms a 1 T100|1|mg a N30 v|mg a t|", "VA 0 t30 W||VA 0 Z||HD|VA 1|1|HD t100|"},
 	{"an early win", "ms a 1 T100|1|mg a R50|mg a R200 t|mg a R200 t v|ms b 1|1|mg b R200|mg b T10 R200|", "HD|HD|HD t100 W|VA 1 t100 Z|1|HD|HD|HD W|"},
 	{"invalidation", "ms a 1 F5 T100|1|md a I|get a|mg a v f t|mg a|md a I T30|mg a t|ms a 1|2|mg a|", "HD|HD|VALUE a 5 1|1|END|VA 1 f5 t100 X W|1|HD Z X|HD|HD t30 X W|HD|HD|"},
 	{"a late write is stale", "ms a 1 T100|1|ms a 1 I C1 T5|2|mg a v t|ms a 1 I C1|3|mg a v|", "HD|HD|VA 1 t100 X W|2|HD|VA 1 Z X|3|"},
