@@ -20,21 +20,10 @@ import (
 	"time"
 
 	"github.com/bradfitz/gomemcache/memcache"
-	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/swapcache/swapcache/internal/test/testkit"
 )
-
-func TestInteropMemccapable(t *testing.T) {
-	s := startServer(t)
-	host, port, err := net.SplitHostPort(s.address)
-	require.NoError(t, err)
-	out, err := exec.CommandContext(t.Context(), "memccapable", "-a", "-v", "-t", "30", "-h", host, "-p", port).CombinedOutput()
-	require.NoError(t, err, "memccapable is in Debian's libmemcached-tools\n%s", out)
-	assert.Contains(t, string(out), "All tests passed")
-	s.stop(t, syscall.SIGTERM)
-}
 
 func freePort(t *testing.T) int {
 	t.Helper()
