@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"iter"
 	"time"
 
@@ -31,7 +32,7 @@ func openWith(opts Options, open func(kv.Options) (*Cache, error)) (*Cache, erro
 	c, err := open(kv.Options{
 		MaxMemory: opts.MaxMemory, WriteBudget: opts.WriteBudget,
 		Memory: opts.Memory, Dir: opts.Dir, Disk: opts.Disk, Shared: opts.Shared, BufferedIO: opts.BufferedIO,
-		Scratch: opts.Scratch, Durable: opts.Durable, DiskTimeout: opts.DiskTimeout, Logger: opts.Logger,
+		Scratch: opts.Scratch, Durable: opts.Durable, Compress: opts.Compress, DiskTimeout: opts.DiskTimeout, Logger: opts.Logger,
 		Mode: opts.Mode, Lock: opts.Lock, Pages: opts.Pages,
 	})
 	if err == nil {
@@ -68,8 +69,19 @@ func (c *Cache) SetWithTTL(key, value []byte, ttl time.Duration) error {
 	return c.kind.SetWithTTL(key, value, ttl)
 }
 
+// SetFrom stores all that r gives, up to a quarter of Options.Disk, and returns how many bytes it read. The value appears whole
+// when r has ended, and after any error the key has the value that it had. [kv.Kind.SetFrom] has the detail.
+func (c *Cache) SetFrom(key []byte, r io.Reader, ttl time.Duration) (n int64, err error) {
+	return c.kind.SetFrom(key, r, ttl)
+}
+
+// Reader opens the key's value, of any size, or returns ErrNotFound. The caller must Close it.
+// It gives that one version, or an error once the key no longer has it.
+func (c *Cache) Reader(key []byte) (*Reader, error) { return c.kind.Reader(key) }
+
 // Get appends the key's value to dst and returns the result, so it allocates only
 // if dst is short of room. With an error, such as ErrNotFound, it returns dst.
+// For a value from SetFrom that is over Set's limit, it and the other calls that hand over a whole value return ErrTooLarge.
 func (c *Cache) Get(dst, key []byte) ([]byte, error) { return c.kind.Get(dst, key) }
 
 // GetMany returns the keys' values in order, with nil for each that is absent. It reads those on disk at the same time.
@@ -139,8 +151,9 @@ func (c *Cache) Len() (int64, error) { return c.kind.Len() }
 // Clear deletes every entry. One that is set meanwhile may stay.
 func (c *Cache) Clear() error { return c.kind.Clear() }
 
-// All yields the entries of both tiers whose keys start with prefix, in no order. An error is the last
-// thing that it yields. A key that is there throughout comes exactly once. The loop's body may call the cache.
+// All yields the entries of both tiers whose keys start with prefix, in no order. A value that is too large for Get
+// comes with no Value and ErrTooLarge, and the walk goes on. Any other error is the last thing that it yields.
+// A key that is there throughout comes exactly once. The loop's body may call the cache.
 // If the disk is out of reach it yields ErrUnavailable, rather than leave keys out.
 func (c *Cache) All(prefix []byte) iter.Seq2[Entry, error] { return c.kind.All(prefix) }
 

@@ -12,7 +12,7 @@ import (
 // Options configures a Cache. Only Memory is required. Sizes are in bytes.
 //
 // Processes that give the same Shared file share both tiers. The first decides Memory, Dir, Disk,
-// BufferedIO, Scratch, Durable, WriteBudget and Mode. Later ones may leave those zero; if they give the first three or Durable, they must agree.
+// BufferedIO, Scratch, Durable, Compress, WriteBudget and Mode. Later ones may leave those zero; if they give the first three or Durable, they must agree.
 type Options struct {
 	Memory     int64  // all the RAM the cache uses: values, index, I/O buffers. 4 MiB or more
 	Dir        string // swap directory, created if missing; "" means RAM only
@@ -25,6 +25,7 @@ type Options struct {
 	WriteBudget int64         // bytes a day that swapping may write, on average; 0 means no limit
 
 	Durable     bool          // what is on disk survives a power cut. A write that outdates a copy there then waits for a sync
+	Compress    bool          // values are compressed on their way to disk
 	Scratch     bool          // start empty whatever Dir holds, and save nothing
 	DiskTimeout time.Duration // after which a writer stops waiting for the disk; 0 means 10 s
 	Logger      *slog.Logger  // for faults and recovery; nil means slog.Default
@@ -63,6 +64,8 @@ type (
 	Info = kv.Info
 	// Ref is a counted reference to a value, which stays as it is until Release.
 	Ref = kv.Ref
+	// Reader reads one version of a value of any size. It is an io.ReadSeekCloser and an io.ReaderAt.
+	Reader = kv.Reader
 	// Loader fetches a value that is missing, and says how long to keep it; zero is the default.
 	Loader = kv.Loader
 )

@@ -32,7 +32,7 @@ type blockOwner struct{ *Store }
 // touch.
 func (o blockOwner) Prefetch(ref blockstack.Ref) {
 	e := o.entryAt(ref)
-	k, hash := o.kindOf(e.owner()), o.hash(e.key())
+	k, hash := o.kindOf(e.owner()), o.slotHash(e)
 	k.index.Prefetch(hash)
 	if !k.swaps || o.ghosts.any(diskTier) {
 		o.ghosts.prefetch(hash, e.owner())
@@ -41,6 +41,11 @@ func (o blockOwner) Prefetch(ref blockstack.Ref) {
 
 // Evacuate asks the heap what is to become of a block, and does it, all with the block's stripe locked.
 func (o blockOwner) Evacuate(ref blockstack.Ref, eviction *memalloc.Eviction) {
+	o.evacuate(ref, eviction)
+	o.finishEndings(false)
+}
+
+func (o blockOwner) evacuate(ref blockstack.Ref, eviction *memalloc.Eviction) {
 	var c index.Cursor
 	k, hash, ok := o.lockBlock(&c, ref)
 	defer c.Unlock()
@@ -91,7 +96,7 @@ func (o blockOwner) Swapped(ref blockstack.Ref, loc swap.Loc, err error) {
 	defer c.Unlock()
 	switch {
 	case ok && err == nil:
-		c.Set(index.OnDisk(loc))
+		k.changingRecord(&c, func() { c.Set(index.OnDisk(loc)) })
 		o.heap.Free(ref)
 		o.disk.Mark(loc) // last, so that no death leaves a record marked that no slot leads to
 	case ok && k.opts.Kept: // the write failed, and a kept entry stays in RAM
@@ -106,6 +111,12 @@ func (o blockOwner) Swapped(ref blockstack.Ref, loc swap.Loc, err error) {
 
 // Expire drops the block's entry if it has expired. If the entry stays, Expire returns its expiry.
 func (o blockOwner) Expire(ref blockstack.Ref) swap.Time {
+	expiry := o.expire(ref)
+	o.finishEndings(true) // a kept kind that is full sweeps for its room
+	return expiry
+}
+
+func (o blockOwner) expire(ref blockstack.Ref) swap.Time {
 	var c index.Cursor
 	k, _, ok := o.lockBlock(&c, ref)
 	defer c.Unlock()
@@ -123,7 +134,7 @@ func (o blockOwner) Expire(ref blockstack.Ref) swap.Time {
 // is one. The caller must unlock c either way.
 func (o blockOwner) lockBlock(c *index.Cursor, ref blockstack.Ref) (*Kind, index.Hash, bool) {
 	e := o.entryAt(ref)
-	k, hash := o.kindOf(e.owner()), o.hash(e.key())
+	k, hash := o.kindOf(e.owner()), o.slotHash(e)
 	c.Lock(k.index, hash)
 	for place, ok := c.Next(); ok; place, ok = c.Next() {
 		if !place.OnDisk() && place.Ref().Offset() == ref.Offset() {

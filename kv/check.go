@@ -10,7 +10,7 @@ import (
 )
 
 // Check verifies that the index, the allocator and the disk's tables agree with each other, down to
-// each block. It first collects whatever a dead process has leaked, and reads no record.
+// each block. It first collects whatever a dead process has leaked, and reads no live record.
 // In a shared store it holds up all calls but hits in RAM until it is done.
 // In a private one, no other call may be in flight and no reference held.
 func (s *Store) Check() error { return s.checkAfter(s.collectAll) }
@@ -34,7 +34,7 @@ func (s *Store) checkAfter(prepare func() error) (err error) {
 			return
 		}
 		err = s.heap.Check(func(active int) error {
-			return errors.Join(s.pool.Check(), s.checkBlocks(active), s.checkEntries(), s.checkRecords(), s.checkReservations())
+			return errors.Join(s.pool.Check(), s.checkBlocks(active), s.checkEntries(), s.checkRecords(), s.checkReservations(), s.checkObjects())
 		})
 	})
 	return errors.Join(err, errPause)
@@ -70,7 +70,7 @@ func (s *Store) checkEntries() error {
 func (k *Kind) holdsItsEntry(c *index.Cursor) bool {
 	s, ref := k.store, c.Place().Ref()
 	e := s.entryAt(ref)
-	return k.blockLen(e.len()) <= len(s.blocks.Bytes(ref)) && e.owner() == k.owner && c.Has(s.hash(e.key())) && c.Place().Hint() == s.placeOf(ref).Hint()
+	return k.blockLen(e.len()) <= len(s.blocks.Bytes(ref)) && e.owner() == k.owner && c.Has(s.slotHash(e)) && c.Place().Hint() == s.placeOf(ref).Hint()
 }
 
 func (s *Store) checkRecords() error {

@@ -94,6 +94,7 @@ func (s *Store) finishShutdown(ctx context.Context) (err error) {
 	switch {
 	case s.disk == nil || s.opts.Scratch:
 	case s.peers == nil:
+		s.finishEndings(true)
 		err = s.saveAndSeal(ctx, swap.Closing)
 	default:
 		err = s.depart(ctx)

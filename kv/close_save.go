@@ -117,16 +117,26 @@ func (s *Store) countUnsaved(kinds []*Kind) (n int64) {
 	return n
 }
 
+// countRecords returns how many of the kind's slots lead to a record. Nothing may be using the store.
+func (k *Kind) countRecords() (n int64) {
+	for place := range k.index.Places() {
+		if _, ok := k.store.recordOf(place); ok {
+			n++
+		}
+	}
+	return n
+}
+
 // savedIndexes lists each kind's on-disk records for the saved index. No call may be in flight.
 func (s *Store) savedIndexes(kinds []*Kind) (indexes []swap.Index) {
 	for _, k := range kinds {
 		indexes = append(indexes, swap.Index{
-			Owner: k.owner, HashBits: uint16(k.index.Width()), Len: k.index.Len() - s.countUnsaved([]*Kind{k}),
+			Owner: k.owner, HashBits: uint16(k.index.Width()), Len: k.countRecords(),
 			Records: func(yield func(uint64, swap.Loc) bool) {
 				k.index.Slots(func(hash index.Hash, place index.Place) bool {
 					loc, ok := s.recordOf(place)
 					if ok && !place.OnDisk() { // the index keeps less of its hash while an entry is in RAM
-						hash = s.hash(s.entryAt(place.Ref()).key())
+						hash = s.recordHash(s.entryAt(place.Ref()))
 					}
 					return !ok || yield(uint64(hash), loc)
 				})

@@ -121,7 +121,7 @@ func (k *Kind) Touch(key []byte, ttl time.Duration) error {
 			var block blockstack.Ref
 			block, _, err = k.pinValue(key, true)
 			if err == nil {
-				terms.expect = s.entryAt(block).revision()
+				terms.expect, terms.role = s.entryAt(block).revision(), s.entryAt(block).role()
 				err = k.setEntry(key, s.entryAt(block).value(), expiry, &terms)
 				s.heap.Unpin(block)
 			}

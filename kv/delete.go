@@ -19,6 +19,7 @@ func (k *Kind) deleteWithRetry(key []byte, terms *writeTerms) error {
 		var v suspension
 		err := q.runDelete(key, terms, &v)
 		v.finish(&q, terms.done)
+		q.freeReplacedObject()
 		return err
 	})
 }
@@ -37,6 +38,7 @@ func (q *search) runDelete(key []byte, terms *writeTerms, v *suspension) error {
 			terms.done = true
 			s.watches.written(q.hash, k.owner)
 			if found {
+				q.replaced = s.numberAt(old)
 				s.freeEntry(k.removeSlot(&q.cursor, statDeletes))
 			}
 			q.unlockAndResize()
@@ -65,11 +67,17 @@ func (k *Kind) Clear() error {
 	})
 }
 
-// clear drops every entry, one tablet of the index at a time.
+// clear drops every entry, one tablet of the index at a time. Unless the kind is dropped, hidden entries go only with
+// their large objects, so that a stream which is still coming keeps its chunks.
 func (k *Kind) clear() {
 	k.store.watches.cleared(k.owner)
 	for pos := index.Position(0); pos < index.End; {
-		pos = k.index.Step(pos, func(c *index.Cursor) { k.dropEntry(c, statDeletes) })
+		pos = k.index.Step(pos, func(c *index.Cursor) {
+			if k.dropped() || !k.store.pool.Hides(c.Place()) {
+				k.dropEntry(c, statDeletes)
+			}
+		})
+		k.store.finishEndings(true)
 		_ = k.store.awaitLiveMap() // here, where no stripe is locked. The caller meets any error again
 	}
 }
@@ -96,8 +104,14 @@ func (k *Kind) dropIfExpired(c *index.Cursor, expiry swap.Time) bool {
 // the block or record at the Place that it returns.
 func (k *Kind) removeSlot(c *index.Cursor, why statID) index.Place {
 	place := c.Place()
+	hidden := k.store.pool.Hides(place)
+	if hidden || k.store.isDescriptor(place) {
+		k.noteRemoval(place, why)
+	}
 	c.Remove()
-	k.count(why)
+	if !hidden {
+		k.count(why)
+	}
 	if k.opts.Kept {
 		k.addReservation(reservation{}.minus(k.reservationOf(place)))
 	}

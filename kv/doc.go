@@ -29,5 +29,6 @@
 //	search.go        finding a key's slot under its stripe
 //	block_owner.go   a swap-out, as the heap drives it
 //	record_index.go  compaction and eviction on disk, as the swap store drives them
+//	object.go        large objects, which SetFrom stores and Reader reads
 //	repair.go        what follows the death of a process
 package kv

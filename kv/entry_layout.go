@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 
 	"github.com/swapcache/swapcache/blockstack"
+	"github.com/swapcache/swapcache/internal/engine/compress"
 	"github.com/swapcache/swapcache/internal/engine/index"
 	"github.com/swapcache/swapcache/internal/region"
 	"github.com/swapcache/swapcache/swap"
@@ -13,8 +14,6 @@ const (
 	headerSize   = 12
 	expirySize   = 8
 	diskCopySize = 8
-
-	hasExpiry = 1 << 31 // in the value length
 
 	ownerBits  = 10
 	maxVersion = 1<<(48-ownerBits) - 1
@@ -64,12 +63,52 @@ type revision struct {
 
 func (e rawEntry) revision() revision { return revision{e.version(), e.expiry()} }
 
-// lengthWord is the header's last field: the value's length, with the hasExpiry flag in its top bit.
+// lengthWord is the header's last field.
+//
+//	bit 31     it has an expiry
+//	bit 30     it is part of a large object
+//	bits 28-29 if so, which part
+//	the rest   the value's length
 type lengthWord uint32
+
+const (
+	hasExpiry lengthWord = 1 << 31
+	hasRole   lengthWord = 1 << 30
+	roleShift            = 28
+)
+
+// role says what an entry is to a large object, if anything. It is bits 28 to 30 of a lengthWord. See object.go.
+type role uint8
+
+const (
+	plainRole      role = 0
+	descriptorRole role = 4
+	chunkRole      role = 5
+	trackerRole    role = 6
+)
+
+// role can be read while the block is overwritten in place, as its key can.
+//
+//go:norace
+func (e rawEntry) role() role {
+	if r := role(e[headerSize-1]>>4) & 7; r >= descriptorRole {
+		return r
+	}
+	return plainRole
+}
+
+// staysInRAM reports whether an entry's block is in the Kept area, whatever its kind.
+func (r role) staysInRAM() bool { return r == descriptorRole || r == trackerRole }
 
 func (e rawEntry) lengthWord() lengthWord { return lengthWord(binary.LittleEndian.Uint32(e[8:])) }
 
-func (s lengthWord) valueLen() int          { return int(s &^ hasExpiry) }
+func (s lengthWord) valueLen() int {
+	if s&hasRole != 0 {
+		return int(s % (1 << roleShift))
+	}
+	return int(s &^ hasExpiry)
+}
+
 func (s lengthWord) headLen(keyLen int) int { return headerSize + keyLen + int(s>>31)*expirySize }
 
 // expiryAt returns the expiry of an entry that has one, and whose head is headLen bytes.
@@ -89,9 +128,21 @@ func (e rawEntry) len() int      { return e.headLen() + e.lengthWord().valueLen(
 func (e rawEntry) value() []byte { return e[e.headLen():e.len():e.len()] }
 
 // isHeadOf reports whether e, which came from a file and cannot be trusted, is exactly the head of one of an owner's
-// entries, with a value of that length.
-func (e rawEntry) isHeadOf(owner swap.Owner, valueLen int) bool {
-	return len(e) > headerSize && e.headLen() == len(e) && e.keyLen() > 0 && e.owner() == owner && e.lengthWord().valueLen() == valueLen
+// entries, with a value that could be stored in that many bytes.
+func (e rawEntry) isHeadOf(owner swap.Owner, storedLen int) bool {
+	if len(e) <= headerSize || e.headLen() != len(e) || e.keyLen() == 0 || e.owner() != owner {
+		return false
+	}
+	valueLen := e.lengthWord().valueLen()
+	switch e.role() {
+	case plainRole:
+		return valueLen <= maxValueLen && compress.CouldHold(storedLen, valueLen)
+	case descriptorRole:
+		return valueLen == descriptorLen && storedLen == descriptorLen
+	case chunkRole:
+		return len(e) == chunkHeadLen && e.keyLen() == chunkKeyLen && valueLen <= 1<<maxChunkLog2 && compress.CouldHold(storedLen, valueLen)
+	}
+	return false
 }
 
 // hint is an entry's lengthWord in the 16 bits that its slot has to spare, so that a
@@ -101,10 +152,13 @@ func (e rawEntry) isHeadOf(owner swap.Owner, valueLen int) bool {
 //	bits 1-15  the value's length, or longValue
 type hint index.Hint
 
-// longValue stands for any length that does not fit in a hint. Such a value is read under a pin.
+// longValue stands for any length that does not fit in a hint, and for a large object. Such a value is read under a pin.
 const longValue = 1<<15 - 1
 
-func hintFor(valueLen int, expires bool) index.Hint {
+func hintFor(valueLen int, expires bool, r role) index.Hint {
+	if r == descriptorRole {
+		valueLen = longValue
+	}
 	h := index.Hint(min(valueLen, longValue) << 1)
 	if expires {
 		h |= 1
@@ -117,8 +171,9 @@ func (h hint) expires() bool { return h&1 != 0 }
 
 // placeOf returns what a slot holds for a block that has been filled.
 func (s *Store) placeOf(ref blockstack.Ref) index.Place {
-	lengthWord := s.entryAt(ref).lengthWord()
-	return index.InRAM(ref, hintFor(lengthWord.valueLen(), lengthWord&hasExpiry != 0))
+	e := s.entryAt(ref)
+	lengthWord := e.lengthWord()
+	return index.InRAM(ref, hintFor(lengthWord.valueLen(), lengthWord&hasExpiry != 0, e.role()))
 }
 
 // diskCopyField returns the field after the value. It is aligned, so that one store changes it and a kill cannot tear
@@ -134,12 +189,17 @@ func (e rawEntry) setKey(owner swap.Owner, key []byte) {
 	copy(e[headerSize:], key)
 }
 
-func (e rawEntry) setValue(value []byte, expiry swap.Time) {
-	s, keyLen := lengthWord(len(value)), e.keyLen()
+// setLength completes the head, and returns its length.
+func (e rawEntry) setLength(valueLen int, expiry swap.Time, r role) int {
+	s, keyLen := lengthWord(valueLen)|lengthWord(r)<<roleShift, e.keyLen()
 	if expiry != swap.Never {
 		s |= hasExpiry
 		binary.LittleEndian.PutUint64(e[headerSize+keyLen:], uint64(expiry))
 	}
 	binary.LittleEndian.PutUint32(e[8:], uint32(s))
-	copy(e[s.headLen(keyLen):], value)
+	return s.headLen(keyLen)
+}
+
+func (e rawEntry) setValue(value []byte, expiry swap.Time, r role) {
+	copy(e[e.setLength(len(value), expiry, r):], value)
 }

@@ -88,7 +88,7 @@ const (
 // unsaved reports whether an entry has the rank, and has no record. Its stripe must be locked.
 func (s *Store) unsaved(place index.Place, r rank) bool {
 	switch {
-	case place.OnDisk(), r != anyRank && rank(place.Heat()) != max(r-1, 0), !s.blocks.Tagged(place.Ref()).Is(blockstack.Dirty):
+	case place.OnDisk(), s.hasTag(place, trackerTag), r != anyRank && rank(place.Heat()) != max(r-1, 0), !s.blocks.Tagged(place.Ref()).Is(blockstack.Dirty):
 		return false
 	case r == 0, r == 1:
 		return (s.heap.AreaOf(place.Ref()) == memalloc.Probation) == (r == 0)
@@ -178,12 +178,12 @@ func (sv *saver) pinBatch(k *Kind, hashes []index.Hash, r rank) []index.Hash {
 			case e.len() >= batch && sizeBefore > 0 && size == sizeBefore: // it may be too large for the disk, and must not take others with it
 				c.Unlock()
 				return hashes
-			case sv.need == swap.Flushing && sv.heap.AreaOf(place.Ref()) == memalloc.Kept: // the room on disk is promised to others
+			case sv.need == swap.Flushing && sv.heap.AreaOf(place.Ref()) == memalloc.Kept && e.role() == plainRole: // the room on disk is promised to others
 				sv.noteError(swap.ErrNoRoom)
 			case sv.blocks.Pin(place.Ref()):
 				sv.pinned = append(sv.pinned, place.Ref())
 				size += e.len()
-				sv.records = append(sv.records, swap.Record{Data: e[:e.len()], HeadLen: e.headLen(), Expiry: e.expiry(), Hash: uint64(sv.hash(e.key()))})
+				sv.records = append(sv.records, swap.Record{Data: e[:e.len()], HeadLen: e.headLen(), Expiry: e.expiry(), Hash: uint64(sv.recordHash(e))})
 			}
 		}
 		c.Unlock()
@@ -215,13 +215,13 @@ func (sv *saver) writeBatch(k *Kind) (err error) {
 // record instead.
 func (sv *saver) markClean(ref blockstack.Ref, loc swap.Loc) {
 	var c index.Cursor
-	_, _, ok := blockOwner{sv.Store}.lockBlock(&c, ref)
+	k, _, ok := blockOwner{sv.Store}.lockBlock(&c, ref)
 	defer c.Unlock()
 	if !ok || !sv.unsaved(c.Place(), anyRank) {
 		sv.disk.FreeUnmarked(loc)
 		return
 	}
 	sv.entryAt(ref).setDiskCopy(loc)
-	sv.blocks.MarkClean(ref)
+	k.changingRecord(&c, func() { sv.blocks.MarkClean(ref) })
 	sv.disk.Mark(loc)
 }

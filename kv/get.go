@@ -94,6 +94,10 @@ func (k *Kind) Version(key []byte) (Version, error) {
 		s.leaveWithHit(pass)
 		return version, nil
 	}
+	if version, ok := k.versionOfObject(key); ok {
+		s.leaveWithHit(pass)
+		return version, nil
+	}
 	_, version, err := k.getVersionLocked(nil, key, pass) // which brings a key that is read often back from disk
 	return version, err
 }

@@ -58,6 +58,17 @@ func (q *search) appendValue(dst, key []byte) ([]byte, revision, statID) {
 			return dst, revision{}, statMisses
 		case statRAMHits:
 			e := s.entryAt(ref)
+			if e.role() == descriptorRole {
+				o, rev := q.unpinObject(ref)
+				out, outcome, again := q.appendObject(dst, o)
+				if again {
+					continue
+				}
+				if outcome == statMisses {
+					rev = revision{}
+				}
+				return out, rev, outcome
+			}
 			dst = append(dst, e.value()...)
 			rev := e.revision()
 			s.heap.Unpin(ref)
@@ -86,7 +97,7 @@ func (q *search) pinOrTicket(key []byte) (blockstack.Ref, swap.Ticket, statID) {
 		case !ok:
 		case place.OnDisk():
 			ticket := s.disk.Ticket(place.Loc())
-			q.cursor.Warm()
+			q.warm()
 			q.unlock()
 			return 0, ticket, statDiskHits
 		case s.now.Passed(s.entryAt(place.Ref()).expiry()):
@@ -97,12 +108,18 @@ func (q *search) pinOrTicket(key []byte) (blockstack.Ref, swap.Ticket, statID) {
 				q.unlock()
 				continue
 			}
-			q.cursor.Warm()
+			q.warm()
 			q.unlock()
 			return place.Ref(), swap.Ticket{}, statRAMHits
 		}
 		q.unlock()
 		return 0, swap.Ticket{}, statMisses
+	}
+}
+
+func (q *search) warm() {
+	if !q.cold {
+		q.cursor.Warm()
 	}
 }
 
@@ -117,8 +134,8 @@ func (q *search) readRecord(dst, key []byte, ticket swap.Ticket) ([]byte, revisi
 	if !ok {
 		return nil, revision{}, false
 	}
-	rev := head.revision()
-	out := slices.Grow(dst, r.BodyLen())[:len(dst)+r.BodyLen()]
+	rev, size := head.revision(), head.lengthWord().valueLen()
+	out := slices.Grow(dst, size)[:len(dst)+size]
 	ok = q.readBody(&r, ticket, out[len(dst):])
 	return out, rev, ok
 }
@@ -127,19 +144,19 @@ func (q *search) readRecord(dst, key []byte, ticket swap.Ticket) ([]byte, revisi
 // it promotes the entry, or remembers the key for next time.
 func (q *search) expireOrPromote(ticket swap.Ticket, key, value []byte, rev revision) bool {
 	expired := q.dropExpiredRecord(ticket, rev.expiry)
-	if expired {
-		return false
+	if expired || q.cold {
+		return !expired
 	}
 	// One hit may be a scan, and gets only RAM that is going spare. A second, soon after, earns a place.
-	s, owner := q.kind.store, q.kind.owner
+	s, owner, size := q.kind.store, q.kind.owner, max(ticket.Loc.MaxLen(), len(key)+len(value))
 	if s.ghosts.recall(ramTier, q.hash, owner) {
 		if promoted := q.promote(ticket, key, value, rev, memalloc.Main); promoted {
 			return true
 		}
-	} else if s.heap.HasRoomFor(ticket.Loc.MaxLen() + diskCopySize) {
+	} else if s.heap.HasRoomFor(size + diskCopySize) {
 		q.promote(ticket, key, value, rev, memalloc.Probation)
 	}
-	s.ghosts.note(ramTier, q.hash, owner, ticket.Loc.MaxLen())
+	s.ghosts.note(ramTier, q.hash, owner, size)
 	return true
 }
 
@@ -153,7 +170,7 @@ func (q *search) promote(ticket swap.Ticket, key, value []byte, rev revision, ar
 	e := s.entryAt(ref)
 	e.setKey(q.kind.owner, key)
 	e.setVersion(rev.version)
-	e.setValue(value, rev.expiry)
+	e.setValue(value, rev.expiry, q.role)
 	q.swapIn(ticket, ref)
 	s.heap.Unpin(ref)
 	return true
@@ -168,8 +185,8 @@ func (q *search) swapIn(ticket swap.Ticket, ref blockstack.Ref) {
 	stillThere := q.lockTicket(ticket)
 	if stillThere {
 		s.blocks.Pin(ref) // Activate takes one pin, and the caller keeps the other
-		// A disk that is short of room keeps no copy of what is in RAM.
-		if s.disk.Cramped() && !q.kind.opts.Kept {
+		// A disk that is short of room keeps no copy of what is in RAM, unless a whole large object depends on it.
+		if s.disk.Cramped() && !q.kind.opts.Kept && q.role == plainRole {
 			ref |= blockstack.Dirty
 		}
 		s.blocks.Activate(ref)

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/swapcache/swapcache/internal/base/vfs"
+	"github.com/swapcache/swapcache/internal/engine/compress"
 	"github.com/swapcache/swapcache/swap"
 )
 
@@ -103,8 +104,8 @@ func (b *batch) readTogether(some []int) {
 		q.unlock()
 	}
 	s.disk.ReadTogether(k.owner, tickets, func(n int, head, body []byte) {
-		if r := &reads[n]; bytes.Equal(rawEntry(head).key(), b.keys[r.index]) {
-			r.value, r.revision = bytes.Clone(body), rawEntry(head).revision()
+		if r := &reads[n]; k.isRecordOf(b.keys[r.index], head, body) {
+			r.value, r.revision = storedValue(head, body), rawEntry(head).revision()
 		}
 	})
 	for n, r := range reads {
@@ -119,6 +120,19 @@ func (b *batch) readTogether(some []int) {
 			k.count(statDiskHits)
 		}
 	}
+}
+
+// storedValue returns a copy of a record's value, or nil if it is compressed and ill formed.
+func storedValue(head rawEntry, body []byte) []byte {
+	size := head.lengthWord().valueLen()
+	if size == len(body) {
+		return bytes.Clone(body)
+	}
+	value := make([]byte, size)
+	if wellFormed := compress.Expand(value, body); !wellFormed {
+		return nil
+	}
+	return value
 }
 
 // getSwapped gets the next swapped key that no goroutine has taken, and reports whether more are left.

@@ -25,7 +25,7 @@ func (k *Kind) Stat(key []byte) (info Info, err error) {
 		if !found || k.store.now.Passed(rev.expiry) {
 			return q.missError()
 		}
-		info = Info{Size: int64(size), Version: rev.version}
+		info = Info{Size: size, Version: rev.version}
 		if rev.expiry != swap.Never {
 			info.Expires = k.store.storage.Clock().Wall(rev.expiry)
 		}
@@ -35,7 +35,7 @@ func (k *Kind) Stat(key []byte) (info Info, err error) {
 }
 
 // peek returns the length and the revision of the key's value, expired or not.
-func (q *search) peek(key []byte) (size int, rev revision, found bool) {
+func (q *search) peek(key []byte) (size int64, rev revision, found bool) {
 	s := q.kind.store
 	for {
 		place, ok := q.lockCandidate(key)
@@ -45,7 +45,10 @@ func (q *search) peek(key []byte) (size int, rev revision, found bool) {
 		}
 		if !place.OnDisk() {
 			e := s.entryAt(place.Ref())
-			size, rev = e.lengthWord().valueLen(), e.revision()
+			size, rev = int64(e.lengthWord().valueLen()), e.revision()
+			if o, large := s.objectAt(place, q.hash); large {
+				size = o.size
+			}
 			q.unlock()
 			return size, rev, true
 		}
@@ -53,7 +56,7 @@ func (q *search) peek(key []byte) (size int, rev revision, found bool) {
 		q.unlock()
 		var r swap.Reader
 		if head, ok := q.openRecord(&r, ticket, key, headLen(len(key), 0)); ok {
-			size, rev = r.BodyLen(), head.revision()
+			size, rev = int64(head.lengthWord().valueLen()), head.revision()
 			r.Close()
 			return size, rev, true
 		}

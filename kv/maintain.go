@@ -15,9 +15,9 @@ const (
 // maintainer is the goroutine that does the work that no call would: sweeping expired entries, shrinking the index,
 // giving back memory and disk space, collecting what dead processes have leaked, and syncing a durable store.
 type maintainer struct {
-	quit, done chan struct{}
-	woken      chan struct{} // there is something to collect
-	nextCensus time.Time
+	quit, done           chan struct{}
+	woken                chan struct{} // there is something to collect
+	nextCensus, nextWalk time.Time
 	// working is held for each round, and by Check, which needs the store to stand still. It comes before all other locks.
 	working sync.Mutex
 }
@@ -53,7 +53,7 @@ func (s *Store) startMaintenance() {
 	}()
 }
 
-// wake has the goroutine collect what a repair has left, without waiting for its next round.
+// wake has the goroutine collect what a repair or a large object has left, without waiting for its next round.
 func (m *maintainer) wake() {
 	select {
 	case m.woken <- struct{}{}:
@@ -65,6 +65,7 @@ func (s *Store) collectNow() {
 	s.maintainer.working.Lock()
 	defer s.maintainer.working.Unlock()
 	s.collect()
+	s.collectObjects()
 }
 
 // releaseDead drops the references of the processes that have died idle.
@@ -92,6 +93,7 @@ func (s *Store) maintain() (unfinished bool) {
 	}
 	s.releaseDead()
 	s.collect()
+	s.collectObjects()
 	unfinished = s.sweepExpired()
 	if s.pool.Sparse() {
 		s.inBackground(func() { s.pool.TrimInSteps(s.gate.Closed) })

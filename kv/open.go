@@ -80,7 +80,7 @@ func (s *Store) build() error {
 		var err error
 		s.disk, err = swap.Open(s.storage, swap.Options{
 			Dir: o.Dir, Size: o.Disk, Buffered: o.BufferedIO, Owners: owners, Writers: evictors, Mode: o.Mode,
-			Persist: !o.Scratch, Durable: o.Durable, Discard: o.Scratch, WriteBudget: o.WriteBudget, Timeout: o.DiskTimeout, Faults: s.faults,
+			Persist: !o.Scratch, Durable: o.Durable, Compress: o.Compress, Discard: o.Scratch, WriteBudget: o.WriteBudget, Timeout: o.DiskTimeout, Faults: s.faults,
 		}, recordIndex{s})
 		if err != nil {
 			return fmt.Errorf("swapcache: Options.Dir: %w", err)
@@ -96,6 +96,9 @@ func (s *Store) build() error {
 	s.watches, errs[4] = newWatches(s.storage)
 	errs[5] = s.reserveLeaks()
 	err := errors.Join(errs[:]...)
+	if err == nil {
+		err = s.reserveObjects()
+	}
 	if err != nil {
 		return err
 	}

@@ -17,7 +17,11 @@ func (s *Store) restoreFromDir() error {
 	var found swap.Recovery
 	if s.disk != nil && !s.opts.Scratch {
 		var err error
-		if found, err = s.disk.Restore(&restorer{Store: s}); err != nil {
+		found, err = s.disk.Restore(&restorer{Store: s})
+		if err == nil {
+			err = s.restoreObjects()
+		}
+		if err != nil {
 			return fmt.Errorf("swapcache: Options.Dir: %w", err)
 		}
 		s.rebuildReservations()
@@ -77,7 +81,7 @@ func (r *restorer) Expect(owner swap.Owner, records int64) bool {
 
 func (r *restorer) Identify(owner swap.Owner, head []byte, bodyLen int) (uint64, swap.Time, bool) {
 	if e := rawEntry(head); e.isHeadOf(owner, bodyLen) {
-		return uint64(r.hash(e.key())), e.expiry(), true
+		return uint64(r.recordHash(e)), e.expiry(), true
 	}
 	return 0, 0, false
 }
@@ -201,14 +205,22 @@ func (q *search) lockLoc(loc swap.Loc) (same, others bool) {
 func (k *Kind) keyOf(loc swap.Loc) ([]byte, error) {
 	r := swap.Reader{Timed: true}
 	defer r.Close()
-	head, err := r.Open(k.store.disk, k.owner, k.store.disk.Ticket(loc), 0)
-	switch {
-	case err == nil && rawEntry(head).isHeadOf(k.owner, r.BodyLen()):
-		return bytes.Clone(rawEntry(head).key()), nil
-	case errors.Is(err, swap.ErrUnavailable), k.opts.Kept && err != nil && !errors.Is(err, swap.ErrChecksum):
+	head, err := k.openHead(&r, k.store.disk.Ticket(loc), 0)
+	if err == nil {
+		return bytes.Clone(head.key()), nil
+	}
+	if err := k.giveUpAtOpen(err); err != nil {
 		return nil, err
 	}
-	k.store.disk.Failed(cmp.Or(err, swap.ErrChecksum))
 	k.count(statLostToFault)
 	return nil, nil
+}
+
+// giveUpAtOpen counts the failed read of a record, unless a later one may work and Open has to fail. It then returns err.
+func (k *Kind) giveUpAtOpen(err error) error {
+	if errors.Is(err, swap.ErrUnavailable) || k.opts.Kept && err != nil && !errors.Is(err, swap.ErrChecksum) {
+		return err
+	}
+	k.store.disk.Failed(cmp.Or(err, swap.ErrChecksum))
+	return nil
 }

@@ -16,11 +16,20 @@ import (
 	"github.com/swapcache/swapcache/virtmem"
 )
 
-// A shared file's label starts with one of these.
-const (
-	labelMark   = "kv"
-	durableMark = "kd"
-)
+// A shared file's label starts with one of these marks. They hold the options that version 1 did not have.
+var labelMarks = map[modes]string{{}: "kv", {durable: true}: "kd", {compress: true}: "kc", {true, true}: "ke"}
+
+type modes struct{ durable, compress bool }
+
+// decodeMark returns what a label's mark says, and the rest of the label.
+func decodeMark(label []byte) (made modes, rest []byte, ok bool) {
+	for made, mark := range labelMarks {
+		if rest, ok := bytes.CutPrefix(label, []byte(mark)); ok {
+			return made, rest, true
+		}
+	}
+	return modes{}, nil, false
+}
 
 // settings is what the process that makes a shared store decides for all the others. The shared file's label is
 // its mark, then this struct in little-endian order, then Dir.
@@ -31,10 +40,7 @@ type settings struct {
 }
 
 func decodeSettings(label []byte) (made settings, dir string, err error) {
-	label, ok := bytes.CutPrefix(label, []byte(labelMark))
-	if !ok {
-		label, ok = bytes.CutPrefix(label, []byte(durableMark))
-	}
+	_, label, ok := decodeMark(label)
 	n, err := binary.Decode(label, binary.LittleEndian, &made)
 	if !ok || err != nil {
 		return made, "", errors.New("it is not a key-value store")
@@ -52,10 +58,7 @@ func openShared(opts *Options, base virtmem.Options) (*virtmem.Storage, error) {
 	if err != nil {
 		return nil, fmt.Errorf("swapcache: Options.Shared: %w", err)
 	}
-	mode, mark := cmp.Or(opts.Mode, 0o600), labelMark
-	if opts.Durable {
-		mark = durableMark
-	}
+	mode, mark := cmp.Or(opts.Mode, 0o600), labelMarks[modes{opts.Durable, opts.Compress}]
 	label, err := binary.Append([]byte(mark), binary.LittleEndian, settings{opts.Memory, opts.Disk, opts.WriteBudget, mode, opts.BufferedIO, opts.Scratch})
 	if err != nil {
 		return nil, err
@@ -80,20 +83,20 @@ func openShared(opts *Options, base virtmem.Options) (*virtmem.Storage, error) {
 // adopt takes a store's settings, unless they conflict with those that were given.
 func (o *Options) adopt(label []byte) error {
 	made, dir, err := decodeSettings(label)
-	durable := bytes.HasPrefix(label, []byte(durableMark))
+	marked, _, _ := decodeMark(label)
 	switch {
 	case err != nil:
 		return fmt.Errorf("swapcache: Options.Shared: %s: %w", o.Shared, err)
 	case o.Disk != 0 && o.Disk != made.Disk:
 		return badOption("Disk", "is %s, but %s was made with %s; leave it zero, or remove the store",
 			bytesize.Format(o.Disk), o.Shared, bytesize.Format(made.Disk))
-	case o.Durable && !durable:
+	case o.Durable && !marked.durable:
 		return badOption("Durable", "is set, but %s was made without it; close the store and delete that file, and Dir will keep its entries", o.Shared)
 	case o.Dir != "" && !sameDir(o.Dir, dir):
 		return badOption("Dir", "is %q, but %s was made with %q; leave it empty, or remove the store", o.Dir, o.Shared, dir)
 	}
 	o.Memory, o.Disk, o.Mode, o.BufferedIO, o.Scratch, o.Dir = made.Memory, made.Disk, made.Mode, made.BufferedIO, made.Scratch, dir
-	o.WriteBudget, o.Durable = made.WriteBudget, durable
+	o.WriteBudget, o.Durable, o.Compress = made.WriteBudget, marked.durable, marked.compress
 	return nil
 }
 

@@ -35,7 +35,7 @@ var (
 )
 
 // Options configures a Store. Only Memory is required, or only Shared to join a store that exists.
-// Its maker then decides Memory, Dir, Disk, BufferedIO, Scratch, Durable, WriteBudget and Mode: if the first three or Durable are given they must agree.
+// Its maker then decides Memory, Dir, Disk, BufferedIO, Scratch, Durable, Compress, WriteBudget and Mode: if the first three or Durable are given they must agree.
 type Options struct {
 	Memory      int64            // all the RAM that it uses, in bytes: 4 MiB or more
 	Dir         string           // swap directory, created if missing; "" means RAM only
@@ -47,6 +47,7 @@ type Options struct {
 	BufferedIO  bool             // go through the page cache; the default is direct I/O where it works
 	Scratch     bool             // start empty whatever Dir holds, and save nothing
 	Durable     bool             // what is on disk survives a power cut
+	Compress    bool             // values are compressed on their way to disk
 	DiskTimeout time.Duration    // after which a writer stops waiting for the disk; 0 means 10 s
 	Logger      *slog.Logger     // for faults and recovery; nil means slog.Default
 	Lock        virtmem.LockMode // whether to keep the pages out of the system's swap

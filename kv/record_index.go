@@ -15,6 +15,7 @@ import (
 //	        For one that it finds in a summary instead, Prefetch and then HoldsHash.
 //	Move    after compaction has copied a live record to another segment.
 //	Shed    when compaction is not enough, to give up the records of entries that are in RAM too.
+//	InDemand for the chunks of large objects, whose heat is their object's.
 //	Cool    as the last resort, for each live record of the segment that is given up. One that has been read is moved.
 //	Reject  for the others, if the segment was on probation.
 //	Evict   for them otherwise.
@@ -36,7 +37,7 @@ func (x recordIndex) Label(owner swap.Owner) []byte { return x.nameOf(&x.rows[ow
 // Holds reports whether a record is live, and drops its entry if that has expired. It also returns the key's hash,
 // which the swap store passes back to Move or Evict.
 func (x recordIndex) Holds(owner swap.Owner, loc swap.Loc, head []byte) (uint64, swap.Time, bool) {
-	hash, expiry := uint64(x.hash(rawEntry(head).key())), rawEntry(head).expiry()
+	hash, expiry := uint64(x.recordHash(head)), rawEntry(head).expiry()
 	return hash, expiry, x.HoldsHash(owner, hash, loc, expiry)
 }
 
@@ -45,12 +46,24 @@ func (x recordIndex) HoldsHash(owner swap.Owner, hash uint64, loc swap.Loc, expi
 	var c index.Cursor
 	k := x.kindOf(owner)
 	held := k.lockRecord(&c, index.Hash(hash), loc)
-	if held {
-		dropped := k.dropIfExpired(&c, expiry)
-		held = !dropped
-	}
+	dropped := held && k.dropIfExpired(&c, expiry)
 	c.Unlock()
-	return held
+	if dropped {
+		x.finishEndings(true)
+	}
+	return held && !dropped
+}
+
+// HasParts reports whether a kind may have large objects.
+func (x recordIndex) HasParts(owner swap.Owner) bool { return x.mayHaveObjects(owner) }
+
+// InDemand reports whether a record is a chunk of an object that has been used at or after a turn.
+func (x recordIndex) InDemand(owner swap.Owner, hash uint64, since swap.Turn) bool {
+	if !x.hashHasTag(index.Hash(hash), chunkTag) {
+		return false
+	}
+	t, ok := x.kindOf(owner).trackerOf(objectOfChunk(index.Hash(hash)))
+	return ok && !t.doomed && t.used >= since
 }
 
 // Prefetch starts loading the parts of the index, and of the ghost table, that the calls about a record will touch.
@@ -88,20 +101,23 @@ func (x recordIndex) Shed(owner swap.Owner) {
 	}
 }
 
-// shed gives up the disk copy of the entry that c is on, if it is in RAM and has one.
+// shed gives up the disk copy of the entry that c is on, if it is in RAM and has one, and is no part of a large object.
 func (k *Kind) shed(c *index.Cursor) {
-	if loc, ok := k.store.recordOf(c.Place()); ok && !c.Place().OnDisk() {
+	if loc, ok := k.store.recordOf(c.Place()); ok && !c.Place().OnDisk() && k.store.entryAt(c.Place().Ref()).role() == plainRole {
 		k.detachRecord(c, loc, statDiskFull)
 	}
 }
 
 // Cool reports whether a swapped entry has heat, and lowers it. An entry that is in RAM has no need of its record,
-// unless that is to bring it back after a power cut.
+// unless that is to bring it back after a power cut, or it is a descriptor.
 func (x recordIndex) Cool(owner swap.Owner, hash uint64, loc swap.Loc) bool {
+	if x.hashHasTag(index.Hash(hash), chunkTag) {
+		return false
+	}
 	var c index.Cursor
 	held := x.kindOf(owner).lockRecord(&c, index.Hash(hash), loc)
 	defer c.Unlock()
-	if held && !c.Place().OnDisk() && x.opts.Durable {
+	if held && !c.Place().OnDisk() && (x.opts.Durable || x.isDescriptor(c.Place())) {
 		return true
 	}
 	hot := held && c.Place().OnDisk() && c.Place().Heat() > 0
@@ -114,11 +130,17 @@ func (x recordIndex) Cool(owner swap.Owner, hash uint64, loc swap.Loc) bool {
 // Reject is Evict, and leaves a ghost.
 func (x recordIndex) Reject(owner swap.Owner, hash uint64, loc swap.Loc) {
 	x.Evict(owner, hash, loc)
-	x.ghosts.note(diskTier, index.Hash(hash), owner, int(loc.Footprint()))
+	if !x.hashHasTag(index.Hash(hash), chunkTag) { // its object has left one
+		x.ghosts.note(diskTier, index.Hash(hash), owner, int(loc.Footprint()))
+	}
 }
 
 // Evict gives up a record to make room on disk, if it is still live.
 func (x recordIndex) Evict(owner swap.Owner, hash uint64, loc swap.Loc) {
+	if x.hashHasTag(index.Hash(hash), chunkTag) {
+		x.kindOf(owner).evictChunk(index.Hash(hash), loc, statDiskFull)
+		return
+	}
 	var c index.Cursor
 	held := x.kindOf(owner).lockRecord(&c, index.Hash(hash), loc)
 	if held {
@@ -140,6 +162,16 @@ func (x recordIndex) Lose(owner swap.Owner, match func(swap.Loc) bool) {
 // lockRecord locks a hash's stripe, moves c to the slot whose entry has the record at loc, and reports whether there is
 // one. The caller must unlock c either way.
 func (k *Kind) lockRecord(c *index.Cursor, hash index.Hash, loc swap.Loc) bool {
+	if k.store.hashHasTag(hash, savedDescriptorTag) {
+		if found := k.lockRecordUnder(c, descriptorSlotHash(hash), loc); found {
+			return true
+		}
+		c.Unlock() // during Open, its slot has the saved hash
+	}
+	return k.lockRecordUnder(c, hash, loc)
+}
+
+func (k *Kind) lockRecordUnder(c *index.Cursor, hash index.Hash, loc swap.Loc) bool {
 	c.Lock(k.index, hash)
 	for place, ok := c.Next(); ok; place, ok = c.Next() {
 		if diskCopy, ok := k.store.recordOf(place); ok && diskCopy == loc {
@@ -157,7 +189,7 @@ func (k *Kind) detachRecord(c *index.Cursor, loc swap.Loc, why statID) {
 	if place := c.Place(); place.OnDisk() {
 		k.removeSlot(c, why)
 	} else {
-		s.blocks.MarkDirty(place.Ref())
+		k.changingRecord(c, func() { s.blocks.MarkDirty(place.Ref()) })
 	}
 	s.disk.FreeUnmarked(loc)
 }

@@ -63,8 +63,19 @@ func (s *Store) collect() {
 		}
 		defer s.leaks.collector.Store(0)
 	}
+	c := s.inSteps()
+	c.collectHeap()
+	if census {
+		start := time.Now()
+		_ = c.takeCensus(false) // Check will report it
+		m.nextCensus = time.Now().Add(4 * time.Since(start))
+	}
+}
+
+// inSteps returns a collection for the maintainer, whose steps are calls on the store.
+func (s *Store) inSteps() collection {
 	began := time.Now()
-	c := collection{Store: s, alone: s.pauseBriefly, step: func(work func()) bool {
+	return collection{Store: s, alone: s.pauseBriefly, step: func(work func()) bool {
 		start := time.Now()
 		err := s.callWithRetry(func() error {
 			work()
@@ -75,12 +86,6 @@ func (s *Store) collect() {
 		}
 		return err == nil
 	}}
-	c.collectHeap()
-	if census {
-		start := time.Now()
-		_ = c.takeCensus(false) // Check will report it
-		m.nextCensus = time.Now().Add(4 * time.Since(start))
-	}
 }
 
 func (s *Store) pauseBriefly(work func()) bool {
@@ -109,6 +114,10 @@ func (s *Store) atOnce() collection {
 func (s *Store) collectAll() error {
 	c := s.atOnce()
 	c.collectHeap()
+	if s.objectsNeedWork() || s.objectsInHand() {
+		s.finishEndings(true)
+		c.walkObjects()
+	}
 	if s.leaks != nil && s.leaks.reservationDoubt != 0 {
 		s.rebuildReservations()
 	}

@@ -6,6 +6,7 @@ import (
 
 	"github.com/swapcache/swapcache/internal/base/bytesize"
 	"github.com/swapcache/swapcache/internal/engine/index"
+	"github.com/swapcache/swapcache/internal/region"
 	"github.com/swapcache/swapcache/memalloc"
 	"github.com/swapcache/swapcache/swap"
 )
@@ -21,26 +22,42 @@ func (r reservation) minus(d reservation) reservation {
 // reservationTotals is the sum of all kinds' reservations.
 type reservationTotals struct{ disk, ram atomic.Int64 }
 
-func (k *Kind) reservationFor(size int, area memalloc.Area) reservation {
+func (k *Kind) reservationFor(size int, area memalloc.Area, r role) reservation {
 	switch area {
 	case memalloc.Resident: // the heap limits those by itself
 		return reservation{}
 	case memalloc.Kept:
-		return reservation{ram: k.store.heap.Cost(k.blockLen(size))}
+		kept := reservation{ram: k.store.heap.Cost(k.blockLen(size))}
+		if r == descriptorRole && k.swaps { // its disk copy is a write of its own
+			kept.disk = swap.Footprint(size) + region.PageSize
+		}
+		return kept
 	}
 	return reservation{disk: swap.Footprint(size)}
 }
 
 // reservationOf returns the reservation of a kept entry, or none for 0. The entry's stripe must be locked.
 func (k *Kind) reservationOf(place index.Place) reservation {
-	switch s := k.store; {
-	case place == 0:
+	s := k.store
+	if place == 0 {
 		return reservation{}
-	case place.OnDisk():
-		return reservation{disk: place.Loc().Footprint()}
-	default:
-		return k.reservationFor(s.entryAt(place.Ref()).len(), s.heap.AreaOf(place.Ref()))
 	}
+	if loc, ok := s.recordOf(place); ok && (place.OnDisk() || s.heap.AreaOf(place.Ref()) > memalloc.Kept) {
+		return reservation{disk: loc.Footprint()} // which is less than was first reserved, if it is compressed
+	}
+	e := s.entryAt(place.Ref())
+	return k.reservationFor(e.len(), s.heap.AreaOf(place.Ref()), e.role())
+}
+
+// changingRecord runs change, which gives the entry that c is on a record or takes one away, and keeps its reservation right.
+func (k *Kind) changingRecord(c *index.Cursor, change func()) {
+	if !k.opts.Kept {
+		change()
+		return
+	}
+	before := k.reservationOf(c.Place())
+	change()
+	k.addReservation(k.reservationOf(c.Place()).minus(before))
 }
 
 // addReservation adds r, which may be negative, to the kind's and the store's totals.
@@ -74,24 +91,26 @@ func (k *Kind) affords(r, unrecorded reservation) bool {
 
 // keptArea returns the area where a kept entry of the given size can go in place of old, and whether there is room. It
 // reserves nothing.
-func (k *Kind) keptArea(size int, old index.Place) (memalloc.Area, bool) {
+func (k *Kind) keptArea(size int, r role, old index.Place) (memalloc.Area, bool) {
 	fits := func(area memalloc.Area) bool {
-		more := k.reservationFor(size, area).minus(k.reservationOf(old))
+		more := k.reservationFor(size, area, r).minus(k.reservationOf(old))
 		return k.affords(more, more)
 	}
 	switch {
 	case k.inPlace:
 		return memalloc.Resident, true
+	case r.staysInRAM():
+		return memalloc.Kept, fits(memalloc.Kept)
 	case k.swaps && fits(memalloc.Probation):
 		return memalloc.Probation, true
 	}
 	return memalloc.Kept, k.opts.DiskQuota == 0 && fits(memalloc.Kept)
 }
 
-// exchangeReservation replaces the reservation of old with that of now. It fails if other writers have taken the room
+// exchangeReservation replaces the reservation of old with another. It fails if other writers have taken the room
 // since keptArea. It adds first and checks afterwards, so that two writers cannot both take the last of the room.
-func (k *Kind) exchangeReservation(old, now index.Place) bool {
-	more := k.reservationOf(now).minus(k.reservationOf(old))
+func (k *Kind) exchangeReservation(old index.Place, now reservation) bool {
+	more := now.minus(k.reservationOf(old))
 	k.addReservation(more)
 	if !k.affords(more, reservation{}) {
 		k.addReservation(reservation{}.minus(more))

@@ -29,6 +29,11 @@ type search struct {
 	writing bool
 	// ifUnavailable is what to do about a cache's record while the disk is out of reach.
 	ifUnavailable fallback
+	// cold says that the read is no use of the entry, which is neither warmed nor promoted.
+	cold bool
+	role role // of the entry, if it is hidden
+	// replaced is the large object that the write has ended, or 0.
+	replaced objectNumber
 
 	matched  swap.Ticket   // a record known to have the key
 	revision revision      // of that record
@@ -176,8 +181,8 @@ func (q *search) missError() error { return cmp.Or(q.obstacle(), q.lost, ErrNotF
 // r. hint is how many bytes the caller expects to need. The stripe must not be locked.
 func (q *search) openRecord(r *swap.Reader, ticket swap.Ticket, key []byte, hint int) (rawEntry, bool) {
 	r.Timed = q.writing
-	head, err := r.Open(q.kind.store.disk, q.kind.owner, ticket, hint)
-	if err == nil && bytes.Equal(rawEntry(head).key(), key) {
+	head, err := q.kind.openHead(r, ticket, hint)
+	if err == nil && bytes.Equal(head.key(), key) {
 		return head, true
 	}
 	r.Close()
@@ -187,6 +192,20 @@ func (q *search) openRecord(r *swap.Reader, ticket swap.Ticket, key []byte, hint
 		q.rejected = append(q.rejected, ticket)
 	}
 	return nil, false
+}
+
+// openHead reads a record's head, and checks that its lengths make sense. The caller must close r.
+func (k *Kind) openHead(r *swap.Reader, ticket swap.Ticket, hint int) (rawEntry, error) {
+	head, err := r.Open(k.store.disk, k.owner, ticket, hint)
+	if err == nil && !rawEntry(head).isHeadOf(k.owner, r.BodyLen()) {
+		return nil, swap.ErrChecksum
+	}
+	return head, err
+}
+
+// isRecordOf is that check for a record that has been read whole, and reports whether it has the key too.
+func (k *Kind) isRecordOf(key []byte, head rawEntry, body []byte) bool {
+	return head.isHeadOf(k.owner, len(body)) && bytes.Equal(head.key(), key)
 }
 
 // readBody reads the value of a record whose head has been read, and closes r.

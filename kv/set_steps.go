@@ -32,6 +32,7 @@ type pendingSet struct {
 	key, value []byte
 	expiry     swap.Time
 	size       int // of the whole entry
+	role       role
 
 	block       blockstack.Ref // the new block, filled and pinned; 0 while there is none
 	sweptInVain bool           // the last sweep for room in a kept kind found nothing
@@ -40,12 +41,12 @@ type pendingSet struct {
 func (p *pendingSet) fillBlock(k *Kind) {
 	e := k.store.entryAt(p.block)
 	e.setKey(k.owner, p.key)
-	e.setValue(p.value, p.expiry)
+	e.setValue(p.value, p.expiry, p.role)
 }
 
 // place returns what a slot holds for the new block.
 func (p *pendingSet) place() index.Place {
-	return index.InRAM(p.block, hintFor(len(p.value), p.expiry != swap.Never))
+	return index.InRAM(p.block, hintFor(len(p.value), p.expiry != swap.Never, p.role))
 }
 
 // discardBlock frees the new block, if there is one. It is not active yet, so only its pin holds it.
@@ -59,8 +60,11 @@ func (p *pendingSet) discardBlock(s *Store) {
 // setEntry makes value the key's if the terms hold, and notes in terms.done whether it did.
 // It must run inside callWithRetry, since any of its waits can abandon the call.
 func (k *Kind) setEntry(key, value []byte, expiry swap.Time, terms *writeTerms) error {
-	q := k.search(k.store.hash(key))
-	p := pendingSet{key: key, value: value, expiry: expiry, size: headLen(len(key), expiry) + len(value)}
+	q := k.search(k.store.hashAs(terms.role, key))
+	p := pendingSet{key: key, value: value, expiry: expiry, size: headLen(len(key), expiry) + len(value), role: terms.role}
+	if p.role == chunkRole && !k.opts.Kept { // or many objects' last chunks would share a superblock, and all be evicted with it
+		p.size = max(p.size, chunkHeadLen+1<<minChunkLog2)
+	}
 	if k.overwrites {
 		q.overwrite = min(p.size, maxPrefetch)
 	}
@@ -70,6 +74,10 @@ func (k *Kind) setEntry(key, value []byte, expiry swap.Time, terms *writeTerms) 
 	var v suspension
 	err := q.runSet(&p, terms, &v)
 	v.finish(&q, terms.done)
+	if p.role == descriptorRole && terms.done && !terms.uncounted {
+		k.saveDescriptor(q.hash)
+	}
+	q.freeReplacedObject()
 	return err
 }
 
@@ -98,7 +106,7 @@ func (q *search) runSet(p *pendingSet, terms *writeTerms, v *suspension) error {
 		}
 
 		// 3. If the old block suits the new value, overwrite it, and that is all.
-		if found && p.block == 0 && p.size <= maxLockedCopy && k.overwrites {
+		if found && p.block == 0 && p.size <= maxLockedCopy && k.overwrites && p.role == plainRole {
 			overwritten := q.overwriteInPlace(p.value, p.expiry, p.size, terms)
 			if overwritten {
 				q.unlock()
@@ -128,7 +136,7 @@ func (q *search) runSet(p *pendingSet, terms *writeTerms, v *suspension) error {
 
 		// 6. A kept entry reserves its room. Another writer may have taken that since step 5.
 		if k.opts.Kept {
-			reserved := k.exchangeReservation(old, p.place())
+			reserved := k.exchangeReservation(old, k.reservationFor(p.size, s.heap.AreaOf(p.block), p.role))
 			if !reserved {
 				q.unlock()
 				p.discardBlock(s)
@@ -150,7 +158,7 @@ func (q *search) runSet(p *pendingSet, terms *writeTerms, v *suspension) error {
 // would keep its room.
 func (q *search) overwriteInPlace(value []byte, expiry swap.Time, size int, terms *writeTerms) bool {
 	s, old := q.kind.store, q.cursor.Place()
-	if old.OnDisk() {
+	if old.OnDisk() || s.isDescriptor(old) {
 		return false
 	}
 	blockSize, ref, ok := s.blocks.Writable(old.Ref())
@@ -165,7 +173,7 @@ func (q *search) overwriteInPlace(value []byte, expiry swap.Time, size int, term
 	s.watches.written(q.hash, q.kind.owner)
 	q.cursor.Begin()
 	e.setVersion(terms.version(q))
-	e.setValue(value, expiry)
+	e.setValue(value, expiry, plainRole)
 	// The block keeps its age, so only heat stops the new value from being the next to go.
 	q.cursor.Commit(s.placeOf(ref).WithHeat(max(old.Heat(), 1)))
 	s.heap.NoteExpiry(ref, expiry)
@@ -196,29 +204,34 @@ func (q *search) unlockAndMakeSlot() error {
 	}
 	s.peers.PollOrAbandon()
 	q.lock()
-	defer q.unlock()
 	// Another caller may have made room meanwhile.
 	hasRoom, canNowGrow := !q.cursor.Full(), !grow && q.cursor.WantsResize()
 	switch {
 	case k.dropped() || hasRoom || canNowGrow:
+		q.unlock()
 		return nil
 	case k.opts.Kept:
+		q.unlock()
 		return fmt.Errorf("swapcache: kind %.100q: %w: the index has all the memory that it may; delete some keys, or raise Memory", k.name, ErrFull)
 	}
 	q.cursor.MoveToWorst(s.dispensability)
-	k.dropEntry(&q.cursor, statIndexFull)
+	k.unlockAndEvict(&q.cursor)
 	return nil
 }
 
 // dispensability ranks the entries of a full index. Swapped ones go before those in RAM, and the older first. Every slot
-// costs the same, so a record's age is divided by the square root of its size, and halved if it has been read.
+// costs the same, so a record's age is divided by the square root of its size, and halved if it has been read,
+// or takes a whole large object with it.
 // Neither outranks age for good, or entries that are finished with would hold the index against all that come later.
 func (s *Store) dispensability(place index.Place) float64 {
+	if s.hasTag(place, trackerTag) {
+		return math.Inf(-1)
+	}
 	if !place.OnDisk() {
 		return -float64(place.Heat())
 	}
 	age := (float64(s.disk.Age(place.Loc())) + 0.5) / math.Sqrt(float64(place.Loc().Footprint()))
-	if place.Heat() > 0 {
+	if place.Heat() > 0 || s.hasTag(place, chunkTag) {
 		return age / 2
 	}
 	return age
@@ -228,7 +241,7 @@ func (s *Store) dispensability(place index.Place) float64 {
 // and a block is free. Otherwise allocAndFill unlocks it to wait for memory, which is where a slow disk holds writers back.
 func (q *search) allocAndFill(p *pendingSet, old index.Place) (stillLocked bool, err error) {
 	k, s := q.kind, q.kind.store
-	area, ok := q.areaFor(p.size, old)
+	area, ok := q.areaFor(p.size, p.role, old)
 	if !ok {
 		q.unlock()
 		return false, k.sweepForKeptRoom(p)
@@ -264,10 +277,12 @@ func (k *Kind) sweepForKeptRoom(p *pendingSet) error {
 
 // areaFor returns the area of the heap for a new block, which replaces old if that is not 0. It returns false if a kept
 // kind has no room.
-func (q *search) areaFor(size int, old index.Place) (memalloc.Area, bool) {
+func (q *search) areaFor(size int, r role, old index.Place) (memalloc.Area, bool) {
 	switch k := q.kind; {
 	case k.opts.Kept:
-		return k.keptArea(size, old)
+		return k.keptArea(size, r, old)
+	case r.staysInRAM():
+		return memalloc.Kept, true
 	case old == 0 && (!k.swaps || k.store.opts.WriteBudget > 0) && k.store.ghosts.recall(ramTier, q.hash, k.owner):
 		return memalloc.Main, true // it was evicted too soon last time
 	}
@@ -284,10 +299,16 @@ func (q *search) install(p *pendingSet, old index.Place, terms *writeTerms) {
 	s.watches.written(q.hash, q.kind.owner)
 	crash.EntryFilled.Pass()
 	terms.done = true
-	q.kind.count(statSets)
+	if !terms.uncounted {
+		q.kind.count(statSets)
+	}
 	if old == 0 {
 		q.cursor.Insert(p.place())
 		return
+	}
+	if s.isDescriptor(old) {
+		q.replaced = s.numberAt(old)
+		q.kind.noteRemoval(old, statSets)
 	}
 	q.cursor.Set(p.place().WithHeat(old.Heat()))
 	s.freeEntry(old)

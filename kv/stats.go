@@ -74,8 +74,10 @@ type SwapStats struct {
 	BytesMoved   int64 // by compaction
 	// WriteAmplification is BytesWritten for each byte of the entries that were swapped out, flushed or saved; 0 before any.
 	WriteAmplification float64
-	ReadErrors         int64 // records that could not be read, or were damaged
-	WriteErrors        int64 // writes that failed
+	// CompressionRatio is the size of the values that were written, for each byte that they took. It is 0 before any, or without Options.Compress.
+	CompressionRatio float64
+	ReadErrors       int64 // records that could not be read, or were damaged
+	WriteErrors      int64 // writes that failed
 }
 
 // Stats returns the present figures, or after Close the last ones.
@@ -124,7 +126,7 @@ func (s *Store) stats() Stats {
 	stats.Swap = SwapStats{
 		EntriesOut: heap.BlocksWritten, BytesOut: heap.BytesWritten, CleanOut: heap.CleanBlocks, EntriesIn: s.total(statPromotions),
 		BytesWritten: disk.BytesWritten, BytesRead: disk.BytesRead, BytesMoved: disk.BytesMoved,
-		ReadErrors: disk.ReadErrors, WriteErrors: disk.WriteErrors,
+		ReadErrors: disk.ReadErrors, WriteErrors: disk.WriteErrors, CompressionRatio: disk.CompressionRatio,
 	}
 	if entries := heap.BytesWritten + s.total(statBytesSaved); entries > 0 {
 		stats.Swap.WriteAmplification = float64(disk.BytesWritten) / float64(entries)

@@ -24,6 +24,7 @@ const (
 	statLostToFault
 	statOverBudget
 	statBytesSaved
+	statNone // is the reason for removing part of a large object that has ended, and is not counted
 )
 
 // statShard is one shard of every count, so that goroutines seldom write to the same cache line. It fills two lines.

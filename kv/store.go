@@ -53,6 +53,7 @@ type Store struct {
 	ghosts  ghosts
 	watches watches
 	loads   loadGroup
+	objects objectState
 	leaks   *leaks // nil unless it is shared, and its repairs leave any
 
 	rootLock *lock.LongMutex

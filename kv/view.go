@@ -87,7 +87,7 @@ func (k *Kind) hold(key []byte) (hold, error) {
 			return err
 		}
 		var outcome statID
-		h.block, outcome, err = k.pinValue(key, false)
+		h.block, outcome, err = k.pinWhole(key)
 		k.count(outcome)
 		if err == nil {
 			h.claim, err = s.registerPin(h.block, k.inPlace)
@@ -157,21 +157,18 @@ func (k *Kind) pinValue(key []byte, writing bool) (blockstack.Ref, statID, error
 				area = memalloc.Main
 			}
 			var err error
-			if ref, err = s.heap.Alloc(ticket.Loc.MaxLen()+diskCopySize, area); err != nil {
-				if n := ticket.Loc.MaxLen(); int64(n) > s.maxValue.Load() && errors.Is(err, ErrFull) {
-					err = fmt.Errorf("%w: a value of about %s does not fit in the present Memory, so only Get can read it", ErrTooLarge, bytesize.Format(n))
-				}
+			ref, err = q.readIntoRAM(key, ticket, area)
+			if err != nil {
 				return 0, statMisses, err
 			}
-			if !q.readInto(s.entryAt(ref), key, ticket) {
-				s.heap.Unpin(ref)
+			if ref == 0 {
 				continue
 			}
 			if q.dropExpiredRecord(ticket, s.entryAt(ref).expiry()) {
 				s.heap.Unpin(ref)
 				outcome = statMisses
 			} else {
-				s.ghosts.note(ramTier, q.hash, k.owner, ticket.Loc.MaxLen())
+				s.ghosts.note(ramTier, q.hash, k.owner, max(ticket.Loc.MaxLen(), s.entryAt(ref).len()))
 				q.swapIn(ticket, ref)
 			}
 		}
@@ -182,13 +179,45 @@ func (k *Kind) pinValue(key []byte, writing bool) (blockstack.Ref, statID, error
 	}
 }
 
-// readInto copies a record into a block, if it has the key and passes its checks.
-func (q *search) readInto(e rawEntry, key []byte, ticket swap.Ticket) bool {
-	var r swap.Reader
-	head, ok := q.openRecord(&r, ticket, key, ticket.Loc.MaxLen())
-	if !ok {
-		return false
+// readIntoRAM copies a record into a new block. It returns 0 unless that has the key and passes its checks.
+func (q *search) readIntoRAM(key []byte, ticket swap.Ticket, area memalloc.Area) (blockstack.Ref, error) {
+	s := q.kind.store
+	for size := ticket.Loc.MaxLen(); ; {
+		ref, err := s.heap.Alloc(size+diskCopySize, area)
+		if errors.Is(err, ErrFull) && int64(size) > s.maxValue.Load() {
+			return 0, fmt.Errorf("%w: a value of about %s does not fit in the present Memory, so only Get can read it", ErrTooLarge, bytesize.Format(size))
+		} else if err != nil {
+			return 0, err
+		}
+		ref, size = q.readInto(ref, size, key, ticket)
+		if size == 0 {
+			return ref, nil
+		}
 	}
-	copy(e, head)
-	return q.readBody(&r, ticket, e.value())
+}
+
+// readInto is readIntoRAM given a pinned block for size bytes. A compressed record turns out to need a larger one.
+// If none is free, it returns that size, so that the caller can wait for memory without a read buffer in hand.
+func (q *search) readInto(ref blockstack.Ref, size int, key []byte, ticket swap.Ticket) (filled blockstack.Ref, needed int) {
+	s := q.kind.store
+	var r swap.Reader
+	defer r.Close()
+	head, ok := q.openRecord(&r, ticket, key, ticket.Loc.MaxLen())
+	if ok && head.len() > size {
+		area := s.heap.AreaOf(ref)
+		s.heap.Unpin(ref)
+		ref, ok = s.heap.TryAlloc(head.len()+diskCopySize, area)
+		if !ok {
+			return 0, head.len()
+		}
+	}
+	if ok {
+		copy(s.entryAt(ref), head)
+		ok = q.readBody(&r, ticket, s.entryAt(ref).value())
+	}
+	if !ok {
+		s.heap.Unpin(ref)
+		return 0, 0
+	}
+	return ref, 0
 }

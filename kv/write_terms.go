@@ -22,6 +22,8 @@ type writeTerms struct {
 	keepVersion bool     // the new entry takes the expected version, not a new one
 	// dropsUnreadable lets a conditional write drop a cache's entry that is out of reach on disk, as other writes do.
 	dropsUnreadable bool
+	role            role // of the new entry
+	uncounted       bool // it is no user's write
 	done            bool // the write has taken effect
 }
 

@@ -59,6 +59,14 @@ func (h *Heap) lockAllOrAbandon() *Eviction {
 
 func (h *Heap) unlockAll() { h.evictionLocks.UnlockAll() }
 
+// AsEvictor runs fn under one of the eviction locks, which is what the swap Store's WriteThen needs.
+// In a shared Storage, the wait for it can abandon the call.
+func (h *Heap) AsEvictor(fn func()) {
+	e := h.lockEvictorOrAbandon()
+	defer e.unlock()
+	fn()
+}
+
 // Exclusive runs fn under all of the eviction locks. Meanwhile the Heap neither calls the BlockOwner nor writes to the
 // swap Store. In a shared Storage, the wait for them can abandon the call.
 func (h *Heap) Exclusive(fn func() error) error {

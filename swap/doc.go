@@ -35,6 +35,7 @@
 //	diskSpace     space*.go     what the files have allocated, within the limits
 //	liveBitmap    bitmap*.go    which records are current, and the saved table of segments
 //	Reader        read*.go      reads one record, or a batch
+//	compressor    write_compress.go shrinks bodies before they are placed
 //	appendLog     log*.go       packs records into segments
 //	scanner       scanner*.go   finds the live records of a segment
 //	reclaimer     reclaim*.go   compacts, expires and evicts, to make room

@@ -3,6 +3,7 @@ package swap
 import (
 	"errors"
 	"fmt"
+	"sync/atomic"
 	"time"
 
 	"github.com/swapcache/swapcache/internal/base/entropy"
@@ -139,13 +140,18 @@ func (s *Store) reserveTables(storage *virtmem.Storage) error {
 		return err
 	}
 	if compat.Of(env.version).TableUpkeep {
-		rings, err := virtmem.Reserve[freedRing](storage, 1)
-		if err != nil {
+		rings, errRing := virtmem.Reserve[freedRing](storage, 1)
+		requeued, errRequeued := virtmem.Reserve[atomic.Uint64](storage, env.layout.segments)
+		if err := errors.Join(errRing, errRequeued); err != nil {
 			return err
 		}
-		s.table.freed = &rings[0]
+		s.table.freed, s.table.requeued = &rings[0], requeued
 	}
-	if err := s.reserveMoreWriters(storage); err != nil || !env.opts.Durable {
+	err := s.reserveMoreWriters(storage)
+	if err == nil && env.opts.Compress && compat.Of(env.version).Compression {
+		err = s.reserveCompressors(storage)
+	}
+	if err != nil || !env.opts.Durable {
 		return err
 	}
 	return s.reserveDurable(storage)

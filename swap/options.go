@@ -33,6 +33,9 @@ type Options struct {
 	Durable bool // with Persist: what has been synced outlives a power cut; see PrepareSync
 	Discard bool // without Persist: remove the records that were saved in Dir, which are otherwise an error
 
+	// Compress stores a body compressed if that shrinks it. Only the record's head can then say how long it was.
+	Compress bool
+
 	WriteBudget int64         // bytes a day, for BudgetLevel; 0 means no limit
 	Timeout     time.Duration // after which a call on the disk is given up on; 0 means 10 s
 	Faults      *faultlog.Log // may be nil

@@ -1,7 +1,10 @@
 package swap
 
 import (
+	"github.com/cespare/xxhash/v2"
+
 	"github.com/swapcache/swapcache/internal/base/crash"
+	"github.com/swapcache/swapcache/internal/engine/compress"
 	"github.com/swapcache/swapcache/internal/engine/format"
 	"github.com/swapcache/swapcache/internal/region"
 )
@@ -69,7 +72,6 @@ func (r *Reader) borrow(size int) (err error) {
 		return nil
 	}
 	r.Close()
-	r.buffer = buffer{}
 	r.buffer, err = r.pool.getOrAbandon(size, r.window.file.direct())
 	crash.BufferLent.Pass()
 	r.window.buf, r.window.from, r.window.to = r.buffer.bytes, 0, 0
@@ -90,11 +92,14 @@ func (r *Reader) readsInPlace(size int) bool {
 	return !r.Timed && size >= inPlaceSize && (size >= directInPlaceSize || !r.window.file.direct())
 }
 
-// BodyLen returns the length of the record's body.
+// BodyLen returns the length of the record's body as it is stored.
 func (r *Reader) BodyLen() int { return int(r.frame.BodyLen) }
 
-// ReadBody fills dst, of length BodyLen, and checks it.
+// ReadBody fills dst, and checks it. dst has the length of the body that was written, which is BodyLen unless it was compressed.
 func (r *Reader) ReadBody(dst []byte) error {
+	if len(dst) > r.BodyLen() {
+		return r.readCompressed(dst)
+	}
 	lead := len(dst) // what has to come through the buffer
 	if r.readsInPlace(len(dst)) {
 		lead = r.readInPlace(dst)
@@ -112,6 +117,40 @@ func (r *Reader) ReadBody(dst []byte) error {
 		done += copy(dst[done:], b)
 	}
 	if !r.frame.Covers(dst) {
+		return ErrChecksum
+	}
+	return nil
+}
+
+// readCompressed expands the body a block at a time, as it comes through the buffer.
+func (r *Reader) readCompressed(dst []byte) error {
+	if err := r.borrow(r.span); err != nil {
+		return err
+	}
+	var sum xxhash.Digest
+	sum.Reset()
+	off, end := r.body, r.body+int64(r.frame.BodyLen)
+	for len(dst) > 0 && off+compress.LengthSize <= end {
+		block, err := r.window.at(off, compress.LengthSize, end)
+		if err != nil {
+			return err
+		}
+		n, ok := compress.BlockLen(block)
+		if !ok || off+int64(n) > end {
+			return ErrChecksum
+		}
+		block, err = r.window.at(off, n, end)
+		if err != nil {
+			return err
+		}
+		part := dst[:min(len(dst), compress.BlockSize)]
+		if wellFormed := compress.ExpandBlock(part, block[:n]); !wellFormed {
+			return ErrChecksum
+		}
+		_, _ = sum.Write(block[:n]) // it never fails
+		dst, off = dst[len(part):], off+int64(n)
+	}
+	if len(dst) > 0 || off != end || sum.Sum64() != r.frame.BodySum {
 		return ErrChecksum
 	}
 	return nil
@@ -147,12 +186,13 @@ func (r *Reader) readInPlace(dst []byte) (lead int) {
 	return lead
 }
 
-// Close gives the buffer back.
+// Close gives the buffer back, if it has not yet.
 func (r *Reader) Close() {
 	pool, b := r.pool, r.buffer
 	if b.shard == nil {
 		return
 	}
+	r.buffer = buffer{}
 	if watchdog := r.window.file.env.watchdog; r.Timed && watchdog.Stalled() { // its read may still be filling the buffer
 		watchdog.Later(func() { pool.put(b) })
 	} else {

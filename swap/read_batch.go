@@ -2,12 +2,11 @@ package swap
 
 import (
 	"github.com/swapcache/swapcache/internal/base/vfs"
-	"github.com/swapcache/swapcache/internal/engine/format"
 	"github.com/swapcache/swapcache/internal/region"
 )
 
 // ReadTogether gives the device many reads at once, through Linux's asynchronous I/O, which blocked threads are slow to do.
-// It calls got with each record that passes its checks. got must not wait, nor keep the bytes. Records that are
+// It calls got with each record that passes its checks, as it is stored. got must not wait, nor keep the bytes. Records that are
 // large, or that it cannot read so, are passed over in silence: a Reader will read them, or tell why not.
 func (s *Store) ReadTogether(owner Owner, tickets []Ticket, got func(i int, head, body []byte)) {
 	alignment := s.files.alignment()
@@ -62,13 +61,7 @@ func (b *readBatch) run(got func(i int, head, body []byte)) {
 	}
 	b.file.env.state.bytesRead.Add(int64(size))
 	for _, r := range records {
-		_, off := b.file.table.locate(r.ticket.Loc.position())
-		end := off + r.ticket.Loc.Footprint()
-		frame, head, err := r.window.record(off, end, end, r.ticket.gen)
-		if err != nil {
-			continue
-		}
-		if body := r.window.buf[off-r.window.from:][format.FrameSize+len(head):][:frame.BodyLen]; frame.Covers(body) {
+		if head, body, ok := r.window.buffered(r.ticket); ok {
 			got(r.index, head, body)
 		}
 	}

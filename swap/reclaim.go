@@ -48,6 +48,7 @@ type roomSearch struct {
 	quotaBytesLeft  int64 // of a small quota
 
 	reprieveBytesLeft int64 // see maxReprieved
+	requeuesLeft      int64 // one for each segment, or readers could keep them all in demand for ever
 
 	leastUsed     int64     // the least that the store has used in this search
 	stepsSinceLow int       // since then
@@ -148,6 +149,7 @@ func (r *reclaimer) searchForRoom(owner Owner, size int64, need Need) error {
 func (r *reclaimer) newSearch(need Need, ownerUses int64) roomSearch {
 	s := roomSearch{reclaimer: r, need: need, quotaBytesLeft: ownerUses, skipSince: time.Now().Add(-1)}
 	s.reprieveBytesLeft = max(maxReprieved, 2*r.table.segmentSize())
+	s.requeuesLeft = r.table.state.segmentsInUse
 	s.restartCompacting()
 	if need == Swapping { // which comes again soon, and would try them all each time
 		s.skipSince = s.skipSince.Add(-time.Second)

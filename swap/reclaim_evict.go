@@ -61,7 +61,7 @@ func (s *roomSearch) pickToEvict(scope Owner, v *survey) (segmentID, bool) {
 	}
 	share := float64(minShare+t.state.extraShare) / wholeShare
 	overShare := float64(smallUsed) > share*float64(smallUsed+largeUsed)
-	mainAge := t.state.generation.Load() - t.segments[large].gen.Load()
+	mainAge := t.state.generation.Load() - uint64(t.turnOf(large))
 	if overShare && mainAge < maxMainAge*uint64(t.state.segmentsInUse) {
 		return small, true
 	}
@@ -93,8 +93,12 @@ func (s *roomSearch) evictClaimed(id segmentID) (err error) {
 		return nil
 	}
 	defer t.unpin(id)
+	sifts := s.heat != nil && t.hasQueues(g.owner)
+	if sifts && s.requeueIfInDemand(id) {
+		return nil
+	}
 	t.noteEviction(id)
-	if s.heat != nil && t.hasQueues(g.owner) {
+	if sifts {
 		err = s.sift(id)
 	}
 	if g.hasRecords() && (err == nil || isShortage(err)) {
@@ -109,11 +113,13 @@ func (s *roomSearch) sift(id segmentID) error {
 	g := &s.table.segments[id]
 	owner, from := g.owner, g.queue
 	mayCopy := s.need == Swapping && s.env.budgetAllowsReprieves()
+	inDemand := s.demandIn(id)
 	var hotBytes, coldBytes int64
 	_, err := s.copyPinned(copyJob{
 		records: s.table.upTo(id, g.written), queue: mainQueue, need: s.need,
 		wanted: func(record scannedRecord) bool {
 			size, hot := record.Loc.Footprint(), s.heat.Cool(owner, record.hash, record.Loc)
+			hot = hot || inDemand != nil && inDemand(record)
 			if hot {
 				hotBytes += size
 			} else {

@@ -83,7 +83,7 @@ func (s *roomSearch) makeSurvey(v *survey, scope Owner) {
 		}
 		if s.mayEvict(g) {
 			v.queues[g.queue].used += g.used()
-			v.queues[g.queue].oldest.Offer(uint64(use.gen), use)
+			v.queues[g.queue].oldest.Offer(uint64(t.turnOf(id)), use)
 		}
 	}
 	v.emptiest.Sort()
@@ -105,7 +105,7 @@ func (t *segmentTable) stillIn(scope Owner, use segmentUse) (*segment, bool) {
 func (v *survey) oldest(t *segmentTable, scope Owner, q queue) (segmentID, bool) {
 	c, ok := v.queues[q].oldest.First(func(c shortlist.Candidate[segmentUse]) bool {
 		_, ok := t.stillIn(scope, c.Item)
-		return ok
+		return ok && t.turnOf(c.Item.id) == Turn(c.Rank)
 	})
 	return c.Item.id, ok
 }

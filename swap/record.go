@@ -55,7 +55,7 @@ func (l Loc) sizeCode() format.SizeCode { return format.SizeCode(l >> 40) }
 // Footprint returns the room that the record takes.
 func (l Loc) Footprint() int64 { return l.sizeCode().Footprint() }
 
-// MaxLen returns a bound on the length of the record's head and body together.
+// MaxLen returns a bound on the length of the record's head and stored body together.
 func (l Loc) MaxLen() int { return int(l.Footprint()) - format.FrameSize }
 
 // Ticket names one record for good: when its place is reused, the new record has another Ticket.
@@ -70,9 +70,11 @@ func (s *Store) Ticket(loc Loc) Ticket {
 	return Ticket{loc, s.table.segmentOf(loc).generation()}
 }
 
-// Age returns how many segments have been opened since a live record was written.
+// Age returns how many segments have joined a queue since that of a live record did.
 func (s *Store) Age(loc Loc) uint64 {
-	return s.table.state.generation.Load() - s.table.segmentOf(loc).gen.Load()
+	id, _ := s.table.locate(loc.position())
+	joined := s.table.turnOf(id)
+	return uint64(s.Turn() - joined)
 }
 
 // Mark says that a record is its key's current value, and so is to come back after a restart. Call it under the lock

@@ -37,6 +37,8 @@ type Store struct {
 	unreadable map[segmentID]time.Time // when compaction last failed to read each; guarded by the table lock
 	surveys    surveys
 
+	compression *compressionTotals // nil unless it compresses
+
 	durable   *durableState // nil unless it is
 	syncMarks []syncMark    // what this process's last sync covered, until that is in the table
 }
@@ -148,16 +150,17 @@ func (s *Store) Stalled() bool { return s.env.watchdog.Stalled() }
 
 // Stats counts a Store's space, and its traffic since it was made.
 type Stats struct {
-	Used, Live   int64 // bytes that the files have allocated, and of records still wanted
-	Limit        int64 // Options.Size, or less while the file system has no room for all of it
-	Buffers      int64 // bytes of memory
-	Direct       bool  // no file goes through the page cache
-	Stalled      bool  // a call on the disk is overdue
-	BytesWritten int64 // compaction and padding included
-	BytesRead    int64 // compaction and alignment included
-	BytesMoved   int64 // by compaction
-	ReadErrors   int64 // damaged records included
-	WriteErrors  int64
+	Used, Live       int64 // bytes that the files have allocated, and of records still wanted
+	Limit            int64 // Options.Size, or less while the file system has no room for all of it
+	Buffers          int64 // bytes of memory
+	Direct           bool  // no file goes through the page cache
+	Stalled          bool  // a call on the disk is overdue
+	BytesWritten     int64 // compaction and padding included
+	BytesRead        int64 // compaction and alignment included
+	BytesMoved       int64 // by compaction
+	ReadErrors       int64 // damaged records included
+	WriteErrors      int64
+	CompressionRatio float64 // of the bodies that were written; 0 before any, or without Options.Compress
 }
 
 // Stats returns the present figures.
@@ -175,6 +178,8 @@ func (s *Store) Stats() Stats {
 		BytesMoved:   state.bytesMoved.Load(),
 		ReadErrors:   state.readErrors.Load(),
 		WriteErrors:  state.writeErrors.Load(),
+
+		CompressionRatio: s.compression.ratio(),
 	}
 }
 

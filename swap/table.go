@@ -103,7 +103,8 @@ type segmentTable struct {
 	state    *state
 	segments []segment
 	accounts []account
-	synced   []int64 // for each segment, how much of it is known to be on the device; nil unless that is kept
+	synced   []int64         // for each segment, how much of it is known to be on the device; nil unless that is kept
+	requeued []atomic.Uint64 // for each segment, the Turn of its last second chance; nil in a region of version 1
 
 	log2         int // of the segment size
 	geometry     *format.Geometry

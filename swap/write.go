@@ -3,8 +3,6 @@ package swap
 import (
 	"errors"
 	"fmt"
-
-	"github.com/swapcache/swapcache/internal/engine/format"
 )
 
 // Need says what a write is for, and so which records may be evicted to make room for it.
@@ -103,10 +101,11 @@ func (j *writeJob) list(w *writer) (room, largest int64) {
 	for q := range w.batches {
 		w.batches[q].reset(j.owner, queue(q))
 	}
+	w.compressor.prepare(j.records)
 	var size int64
 	for i := range j.records {
 		r := &j.records[i]
-		footprint := Footprint(len(r.Data))
+		footprint := Footprint(w.compressor.storedLen(i, r))
 		w.batches[j.queueOf(r)].add(r.Hash, r.Expiry, footprint)
 		r.Loc, size, largest = 0, size+footprint, max(largest, footprint)
 	}
@@ -155,11 +154,9 @@ func (j *writeJob) writeBatch(w *writer, b *batch) {
 			next++
 		}
 		r := &j.records[next]
-		next++
 		r.Loc = b.records[i].loc
-		head, body := r.Data[:r.HeadLen], r.Data[r.HeadLen:]
-		w.log.putHead(format.NewFrame(head, body), head, r.Loc.position())
-		w.log.put(body)
+		w.compressor.put(&w.log, next, r)
+		next++
 	})
 }
 
@@ -167,6 +164,7 @@ func (j *writeJob) writeBatch(w *writer, b *batch) {
 func (j *writeJob) finish(w *writer, err error, then func(error)) {
 	if err == nil {
 		j.store.env.faults.WriteWorked()
+		j.store.compression.count(&w.compressor, j.records)
 	}
 	then(err)
 	if j.store.env.opts.Durable { // nothing else would write the marks, short of a full queue or a sync

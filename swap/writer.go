@@ -12,11 +12,12 @@ import (
 // writer is all that one of several concurrent writes has to itself. table_access.go says how they share the rest.
 // The first writer also serves every method that needs the eviction lock.
 type writer struct {
-	access    tableAccess
-	log       appendLog
-	scanner   scanner
-	reclaimer reclaimer
-	batches   [2]batch // for each queue
+	access     tableAccess
+	log        appendLog
+	scanner    scanner
+	reclaimer  reclaimer
+	batches    [2]batch // for each queue
+	compressor compressor
 }
 
 // writers is a Store's writers.
@@ -111,7 +112,7 @@ func (ws *writers) withTable(fn func()) {
 
 // bufferBytes returns the size of all the writers' buffers.
 func (ws *writers) bufferBytes() int {
-	return len(ws.all) * (len(ws.first().log.buf) + len(ws.first().scanner.buf))
+	return len(ws.all) * (len(ws.first().log.buf) + len(ws.first().scanner.buf) + len(ws.first().compressor.buf))
 }
 
 // reset frees the locks and ends the claims, for a repair.

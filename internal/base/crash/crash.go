@@ -79,6 +79,9 @@ var (
 	Checking      = point("kv: others paused, locks held")
 	KindEmptied   = point("kv: kind emptied, not freed")
 
+	ChunksStored = point("object: chunks stored, object not committed")
+	ChunksFreed  = point("object: chunks freed, tracker not updated")
+
 	RepairBegun   = point("repair: index repaired, blocks in use not yet marked")
 	RepairMarked  = point("repair: blocks in use marked, free stacks not rebuilt")
 	RepairRebuilt = point("repair: state rebuilt, dead processes' slots not freed")

@@ -29,6 +29,8 @@ type Features struct {
 	Summaries        bool  // writes to the disk begin with a list of their records
 	TableUpkeep      bool  // every process keeps the fields that have been added to the table of segments
 	CheapRepair      bool  // every process notes what it has in hand, so that a repair need not look at every entry
+	LargeObjects     bool  // a value may be stored in chunks, whose hashes no key has
+	Compression      bool  // a record's body may be compressed
 	GhostSpacing     int64 // bytes of the region for each pair of ghosts
 }
 
@@ -39,7 +41,7 @@ func Of(v Version) Features {
 	}
 	return Features{
 		KeyedHash: true, LongFingerprints: true, ParallelEviction: true, SharedRuns: true,
-		Summaries: true, TableUpkeep: true, CheapRepair: true, GhostSpacing: 512,
+		Summaries: true, TableUpkeep: true, CheapRepair: true, LargeObjects: true, Compression: true, GhostSpacing: 512,
 	}
 }
 

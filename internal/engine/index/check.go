@@ -15,7 +15,7 @@ func (p *Pool) Check() error {
 			}
 			pages += int64(tab.pages())
 			trailers += t.trailers(tab.pages())
-			slots += int64(tab.hdr.count)
+			slots += tab.hdr.count.shown()
 		}
 	}
 	if count := p.hdr.pages.Load(); count != pages {
@@ -31,7 +31,7 @@ func (p *Pool) Check() error {
 }
 
 func (t *Table) checkTablet(first prefix, tab tablet) error {
-	count := uint32(0)
+	var count slotCount
 	for i := range tab.buckets() {
 		b := t.bucket(tab, i)
 		if b.load().changing() || b.load().longestProbe() != t.longestProbeAfterRemoval(tab, i, maxProbe) {
@@ -44,11 +44,11 @@ func (t *Table) checkTablet(first prefix, tab tablet) error {
 			if t.lookup(t.keptHash(first, p, 0).prefix()) != tab.tabletWord || tab.distance(p, i) > t.bucket(tab, tab.home(p)).load().longestProbe() {
 				return fmt.Errorf("hash %#x in bucket %d cannot be found", p, i)
 			}
-			count++
 		}
+		count += t.countIn(b)
 	}
 	if count != tab.hdr.count {
-		return fmt.Errorf("%d slots are in use, but the count is %d", count, tab.hdr.count)
+		return fmt.Errorf("the slots in use come to %#x, but the count is %#x", count, tab.hdr.count)
 	}
 	return nil
 }

@@ -136,22 +136,23 @@ func (c *Cursor) Set(place Place) {
 // Insert adds a slot with c's hash. The tablet must not be Full. It leaves c on no slot.
 func (c *Cursor) Insert(place Place) {
 	c.home.beginWrite()
+	count := c.table.countOf(place.tagged(c.hash))
 	var distance uint32
 	if empty := c.home.match(0); empty != 0 && !place.OnDisk() { // as fillSlot would, without finding the bucket again
 		c.home.fill(bits.TrailingZeros32(empty), c.print, place.tagged(c.hash))
-		c.tab.hdr.count++
+		c.tab.hdr.count += count
 	} else {
 		distance = c.table.fillSlot(c.tab, c.table.newSlot(c.hash, place))
 	}
 	crash.SlotInserted.Pass()
 	c.table.endWrite(c.home, max(c.longestProbe, distance))
-	c.stripe.count.Add(1)
+	c.stripe.count.Add(count.shown())
 }
 
 // Remove empties the slot that c is on, and rewinds c.
 func (c *Cursor) Remove() {
 	t, tab, p, hole := c.table, c.tab, c.print, c.bucketNumber()
-	wasFull := c.at.match(0) == 0
+	wasFull, count := c.at.match(0) == 0, t.countOf(c.at.places[c.slot])
 	c.home.beginWrite()
 	c.at.prints[c.slot] = 0
 	crash.SlotRemoved.Pass()
@@ -159,11 +160,11 @@ func (c *Cursor) Remove() {
 		c.longestProbe = t.longestProbeAfterRemoval(tab, tab.home(p), c.distance)
 	}
 	t.endWrite(c.home, c.longestProbe)
-	tab.hdr.count--
-	if int(tab.hdr.count) < tab.pages()*emptyLoad && tab.pages() > 1 && !t.pool.hdr.sparse.Load() {
+	tab.hdr.count -= count
+	if tab.hdr.count.all() < tab.pages()*emptyLoad && tab.pages() > 1 && !t.pool.hdr.sparse.Load() {
 		t.pool.hdr.sparse.Store(true)
 	}
-	c.stripe.count.Add(-1)
+	c.stripe.count.Add(-count.shown())
 	if wasFull {
 		t.pullBack(tab, hole, c.slot)
 	}
@@ -249,6 +250,9 @@ func (c *Cursor) MoveToWorst(score func(Place) float64) {
 		}
 	}
 }
+
+// Hash returns c's hash. If c did not come to its slot by one, that has only the bits which it takes to find the slot again.
+func (c *Cursor) Hash() Hash { return c.hash }
 
 // Fingerprint returns 32 bits of c's hash, which are the same however c came to its slot.
 func (c *Cursor) Fingerprint() uint32 { return uint32(c.print) }

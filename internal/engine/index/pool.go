@@ -2,6 +2,7 @@ package index
 
 import (
 	"errors"
+	"math"
 	"math/bits"
 	"sync/atomic"
 
@@ -43,6 +44,7 @@ type Pool struct {
 	resizeLock *lock.LongMutex
 	mostPages  int // the budget, at the storage's largest size
 	maxDepth   int
+	lastShown  uint8 // the highest tag of a slot that is not hidden
 
 	waitFailed bool // an allocation waited for pins in vain, so none waits again until a tablet has grown; guarded by resizeLock
 
@@ -60,7 +62,7 @@ func NewPool(storage *virtmem.Storage, owners int) (*Pool, error) {
 		hdr[0].serial.Store(entropy.Uint64() >> 2 / serialLease * serialLease)
 	}
 	p := &Pool{
-		storage: storage, mem: storage.Bytes(), peers: storage.Peers(), hdr: &hdr[0], rows: rows,
+		storage: storage, mem: storage.Bytes(), peers: storage.Peers(), hdr: &hdr[0], rows: rows, lastShown: math.MaxUint8,
 		views: make([]atomic.Pointer[Table], owners), resizeLock: lock.NewLongMutex(&hdr[0].resizeLock, storage.Peers()),
 	}
 	p.resizeLock.Timed = holdtime.IndexResize
@@ -74,6 +76,12 @@ func (p *Pool) Use(heap *memalloc.Heap) {
 	p.mostPages = p.pagesIn(heap.MaxResidentAt(int64(len(p.mem))))
 	p.maxDepth = min(bits.Len(uint(p.mostPages*9/8/maxPages)), depthLimit)
 }
+
+// HideTagsFrom leaves the slots with that tag, or a higher one, out of Len. It must come before any table is used.
+func (p *Pool) HideTagsFrom(tag uint8) { p.lastShown = tag - 1 }
+
+// Hides reports whether a Place that came from a slot is hidden.
+func (p *Pool) Hides(place Place) bool { return place.Tag() > p.lastShown }
 
 // budget returns the pages that the tables may have, if none has a trailer.
 func (p *Pool) budget() int { return p.pagesIn(p.heap.MaxResidentAt(p.storage.Info().Size)) }
@@ -118,7 +126,7 @@ func (t *Table) countPages(n int) {
 	t.pool.hdr.trailers.Add(t.trailers(n))
 }
 
-// Len returns the number of entries in all the tables.
+// Len returns the sum of the tables' Lens.
 func (p *Pool) Len() (n int64) {
 	for i := range p.hdr.stripes {
 		n += p.hdr.stripes[i].count.Load()

@@ -17,7 +17,7 @@ const (
 // fitted fits again, in whatever order the tablets grow.
 func (c *Cursor) FullForRefill() bool { return c.tab.fullForRefill() }
 
-func (tab tablet) fullForRefill() bool { return int(tab.hdr.count) >= tab.pages()*refillLoad }
+func (tab tablet) fullForRefill() bool { return tab.hdr.count.all() >= tab.pages()*refillLoad }
 
 // Presize grows t to hold n entries, sparing it the many small rebuilds on the way. It reports whether the pool had the
 // room.
@@ -85,11 +85,11 @@ func (l *Loader) MayHave(h Hash) bool {
 func (l *Loader) Insert(h Hash, place Place) bool {
 	t := l.table
 	tab := t.tablet(t.lookup(h.prefix()))
-	if int(tab.hdr.count) >= tab.pages()*fullLoad {
+	if tab.hdr.count.all() >= tab.pages()*fullLoad {
 		return false
 	}
 	t.insertUnpublished(tab, t.newSlot(h, place))
-	l.count++
+	l.count += t.countOf(place.tagged(h)).shown()
 	return true
 }
 

@@ -1,8 +1,6 @@
 package index
 
 import (
-	"math/bits"
-
 	"github.com/swapcache/swapcache/blockstack"
 	"github.com/swapcache/swapcache/swap"
 )
@@ -84,7 +82,7 @@ func (p *Pool) recount() {
 		for _, tab := range t.tablets {
 			pages += int64(tab.pages())
 			trailers += t.trailers(tab.pages())
-			slots += int64(tab.hdr.count)
+			slots += tab.hdr.count.shown()
 		}
 	}
 	p.hdr.pages.Store(pages)
@@ -98,7 +96,7 @@ func (p *Pool) recount() {
 
 // repairTablet ends the seqlock writes that were begun in a tablet, and counts its slots again.
 func (t *Table) repairTablet(tab tablet) {
-	count := uint32(0)
+	var count slotCount
 	for i := range tab.buckets() {
 		b := t.bucket(tab, i)
 		if b.load().changing() {
@@ -106,7 +104,7 @@ func (t *Table) repairTablet(tab tablet) {
 			t.repairTablet(tab) // start again, since repairHome may have emptied a slot that was already counted
 			return
 		}
-		count += uint32(slotsPerBucket - bits.OnesCount32(b.match(0)))
+		count += t.countIn(b)
 	}
 	tab.hdr.count = count
 }

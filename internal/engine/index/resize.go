@@ -22,14 +22,14 @@ const (
 const smallPages = 4
 
 // Full reports whether c's tablet can take no more slots.
-func (c *Cursor) Full() bool { return int(c.tab.hdr.count) >= c.tab.pages()*fullLoad }
+func (c *Cursor) Full() bool { return c.tab.hdr.count.all() >= c.tab.pages()*fullLoad }
 
 // WantsResize reports whether Resize has work to do on c's tablet.
 func (c *Cursor) WantsResize() bool { return c.table.plan(c.tab) != c.tab.pages() }
 
 // plan returns the number of pages that a tablet should have. Its stripe must be locked.
 func (t *Table) plan(tab tablet) int {
-	p, pages, count := t.pool, tab.pages(), int(tab.hdr.count)
+	p, pages, count := t.pool, tab.pages(), tab.hdr.count.all()
 	if count < pages*emptyLoad {
 		return min(count*2/growLoad+1, pages)
 	}

@@ -85,7 +85,7 @@ func (p *Pool) squeeze(load int) bool {
 	for t := range p.tables {
 		for first, tab := range t.tablets {
 			s, _ := t.lock(first)
-			pages := int(tab.hdr.count)/load + 1
+			pages := tab.hdr.count.all()/load + 1
 			s.Unlock()
 			if pages < tab.pages() {
 				t.rebuild(first, tab, 1, pages, true)

@@ -59,6 +59,9 @@ func (place Place) Ref() blockstack.Ref { return blockstack.Ref(place&(1<<hintSh
 // Hint returns the hint of an entry in RAM.
 func (place Place) Hint() Hint { return Hint(place >> hintShift) }
 
+// Tag returns the low byte of the hash of a Place that came from a slot.
+func (place Place) Tag() uint8 { return uint8(place >> tagShift) }
+
 // Heat returns the entry's heat.
 func (place Place) Heat() memalloc.Heat { return memalloc.Heat(place & heatBits >> heatShift) }
 

@@ -194,17 +194,34 @@ func (t *Table) tablets(yield func(prefix, tablet) bool) {
 	}
 }
 
-// Len returns the number of entries. It takes no lock, so it reads a tablet's count again if the tablet was replaced
-// meanwhile. The result means nothing unless t is Alive afterwards.
+// Len returns the number of slots that are not hidden. It takes no lock, and means nothing unless t is Alive afterwards.
 func (t *Table) Len() (n int64) {
-	for i := 0; i < len(t.dir); {
-		w := tabletWord(t.dir[i].Load())
-		count := region.Peek(&t.tablet(w).hdr.count)
-		region.LoadBarrier() // the count must be read before the directory entry is checked again
-		if tabletWord(t.dir[i].Load()) == w {
-			n += int64(count)
-			i += t.span(w)
-		}
+	for count := range t.counts {
+		n += count.shown()
 	}
 	return n
+}
+
+// Hidden is Len for the others.
+func (t *Table) Hidden() (n int64) {
+	for count := range t.counts {
+		n += count.hidden()
+	}
+	return n
+}
+
+// counts yields each tablet's count. It reads one again if the tablet was replaced meanwhile.
+func (t *Table) counts(yield func(slotCount) bool) {
+	for i := 0; i < len(t.dir); {
+		w := tabletWord(t.dir[i].Load())
+		count := slotCount(region.Peek((*uint32)(&t.tablet(w).hdr.count)))
+		region.LoadBarrier() // the count must be read before the directory entry is checked again
+		if tabletWord(t.dir[i].Load()) != w {
+			continue
+		}
+		if !yield(count) {
+			return
+		}
+		i += t.span(w)
+	}
 }

@@ -48,7 +48,35 @@ func (t *Table) pageSize() int {
 type tabletHeader struct {
 	pages [maxPages]pageNumber
 	_     [region.LineSize - 4]byte // keeps writers off the lines that readers use
-	count uint32                    // of slots in use
+	count slotCount
+}
+
+// slotCount counts a tablet's slots in one word, so that a reader without the lock sees both halves of one moment.
+//
+//	bits 0-15   those in use
+//	bits 16-31  those of them that are hidden
+type slotCount uint32
+
+func (n slotCount) all() int      { return int(uint16(n)) }
+func (n slotCount) hidden() int64 { return int64(n >> 16) }
+func (n slotCount) shown() int64  { return int64(n.all()) - n.hidden() }
+
+// countOf returns what a slot adds to a slotCount.
+func (t *Table) countOf(place Place) slotCount {
+	if t.pool.Hides(place) {
+		return 1<<16 + 1
+	}
+	return 1
+}
+
+// countIn returns what a bucket's slots add to a slotCount.
+func (t *Table) countIn(b *bucket) (n slotCount) {
+	for slot, p := range &b.prints {
+		if p != 0 {
+			n += t.countOf(b.places[slot])
+		}
+	}
+	return n
 }
 
 // SmallBlock is the size of a tablet's header. Every pool has Resident blocks of this size, so rounding other small
@@ -137,7 +165,7 @@ func (t *Table) fillSlot(tab tablet, s slot) (distance uint32) {
 		if empty := b.match(0); empty != 0 {
 			n := bits.TrailingZeros32(empty)
 			b.fill(n, s.print, t.extend(tab, i, n, s.place, s.extension))
-			tab.hdr.count++
+			tab.hdr.count += t.countOf(s.place)
 			return distance
 		}
 	}

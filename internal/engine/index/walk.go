@@ -9,6 +9,11 @@ type Position uint64
 // End is the Position after the last hash.
 const End Position = 1 << 32
 
+// StartOf returns where the tablet of a hash starts.
+func (t *Table) StartOf(h Hash) Position {
+	return Position(h.prefix()) &^ (End>>t.lookup(h.prefix()).depth() - 1)
+}
+
 // visitTablet locks the tablet that starts at pos, calls visit on it, and returns where the next starts.
 func (t *Table) visitTablet(pos Position, visit func(*stripe, tablet)) Position {
 	t.pool.peers.AbandonIfBroken()

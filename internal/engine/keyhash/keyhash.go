@@ -25,6 +25,9 @@ import (
 const (
 	// MaxKeyLen is the longest key for which the bound holds. Longer ones are hashed too, but are not valid keys.
 	MaxKeyLen = 64 << 10
+	// FirstReservedTag is the lowest value that the low byte of a hash never has. Those are for the store's own entries.
+	// Folding them onto other values makes a collision 2.3% more likely.
+	FirstReservedTag = 0xfd
 
 	pairSize  = 16  // NH takes two words at a time
 	blockSize = 512 // what the first level of NH takes at once
@@ -124,6 +127,9 @@ func (h *Hasher) Sum(key []byte) uint64 {
 	sum ^= sum >> 32
 	if uint32(sum>>20)>>12 == 0 {
 		sum |= 1 << 32
+	}
+	if uint8(sum) >= FirstReservedTag {
+		sum -= FirstReservedTag
 	}
 	return sum & h.mask
 }

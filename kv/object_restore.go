@@ -1,0 +1,184 @@
+package kv
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+
+	"github.com/swapcache/swapcache/internal/engine/index"
+	"github.com/swapcache/swapcache/swap"
+)
+
+// Recovery gives the index the records of chunks and descriptors like any others. Nothing orders their way to the device,
+// so any of them may be missing. This file then keeps the objects that are complete, and frees the rest. It is a mark
+// and sweep, with the heat of the chunks' slots as the mark. It reads one small record for each object.
+
+// restoreObjects must follow the swap store's Restore, before anything else uses the store.
+func (s *Store) restoreObjects() error {
+	for k := range s.allKinds {
+		if k.index.Hidden() == 0 {
+			continue
+		}
+		for pos := index.Position(0); pos < index.End; {
+			var err error
+			pos, err = k.restoreDescriptors(pos)
+			if err != nil {
+				return fmt.Errorf("kind %.100q: %w", k.name, err)
+			}
+		}
+		k.sweepChunks()
+	}
+	return nil
+}
+
+// restoreDescriptors restores the objects of one tablet, and returns where the next starts.
+func (k *Kind) restoreDescriptors(pos index.Position) (next index.Position, err error) {
+	s := k.store
+	var hashes []index.Hash
+	var tickets []swap.Ticket
+	next = k.index.Step(pos, func(c *index.Cursor) {
+		if s.hasTag(c.Place(), savedDescriptorTag) {
+			hashes, tickets = append(hashes, c.Hash()), append(tickets, s.disk.Ticket(c.Place().Loc()))
+		}
+	})
+	entries := make([]rawEntry, len(tickets))
+	s.disk.ReadTogether(k.owner, tickets, func(i int, head, body []byte) {
+		if rawEntry(head).isHeadOf(k.owner, len(body)) {
+			entries[i] = append(bytes.Clone(head), body...)
+		}
+	})
+	for i, e := range entries {
+		if e == nil {
+			e, err = k.readDescriptor(tickets[i])
+		}
+		if err == nil {
+			err = k.restoreObject(hashes[i], tickets[i], e)
+		}
+		if err != nil {
+			return next, err
+		}
+	}
+	return next, nil
+}
+
+// readDescriptor returns nil and no error for a record that is to be given up as lost.
+func (k *Kind) readDescriptor(ticket swap.Ticket) (rawEntry, error) {
+	r := swap.Reader{Timed: true}
+	defer r.Close()
+	head, err := k.openHead(&r, ticket, ticket.Loc.MaxLen())
+	if err != nil || head.role() != descriptorRole {
+		return nil, k.giveUpAtOpen(err)
+	}
+	e := rawEntry(append(bytes.Clone(head), make([]byte, descriptorLen)...))
+	if err := r.ReadBody(e.value()); err != nil {
+		return nil, k.giveUpAtOpen(err)
+	}
+	return e, nil
+}
+
+// restoreObject replaces the slot of a saved descriptor with the descriptor itself and a tracker, or else drops it. e is nil if it is lost.
+func (k *Kind) restoreObject(hash index.Hash, ticket swap.Ticket, e rawEntry) error {
+	s, q := k.store, k.search(hash)
+	stillThere := q.lockTicket(ticket) // or it has made way in a full index
+	if stillThere {
+		k.removeSlot(&q.cursor, statNone)
+	}
+	q.unlock()
+	if !stillThere {
+		return nil
+	}
+	held, err := k.adoptObject(e, ticket.Loc)
+	switch {
+	case errors.Is(err, ErrFull) && k.opts.Kept:
+		return fmt.Errorf("%w; open it with more Memory", err)
+	case errors.Is(err, ErrFull):
+		k.count(statIndexFull)
+	case err != nil:
+		return err
+	}
+	if !held {
+		s.disk.Free(ticket.Loc)
+	}
+	return nil
+}
+
+// adoptObject reports whether it has given the object a descriptor, with the record at loc as its disk copy.
+func (k *Kind) adoptObject(e rawEntry, loc swap.Loc) (held bool, err error) {
+	s := k.store
+	if e == nil || e.role() != descriptorRole {
+		k.count(statLostToFault)
+		return false, nil
+	}
+	if s.now.Passed(e.expiry()) {
+		return false, nil
+	}
+	o := decodeDescriptor(e.value(), s.hash(e.key()))
+	complete := o.valid() && k.visitChunks(o.id, o.chunks(), nil)
+	var terms writeTerms
+	if complete {
+		err = k.addTracker(tracker{id: o.id, keyHash: o.keyHash, chunks: o.chunks()}, &terms)
+	}
+	if err != nil {
+		return false, err
+	}
+	if !terms.done {
+		k.count(statLostToFault)
+		return false, nil
+	}
+	terms = writeTerms{expect: e.revision(), keepVersion: true, role: descriptorRole, uncounted: true}
+	err = k.setEntry(e.key(), e.value(), e.expiry(), &terms)
+
+	var c index.Cursor
+	held = k.lockDescriptor(&c, o.keyHash, o.id)
+	if held {
+		s.entryAt(c.Place().Ref()).setDiskCopy(loc)
+		s.blocks.MarkClean(c.Place().Ref())
+	}
+	c.Unlock()
+	if held {
+		k.markChunks(o)
+	}
+	k.freeIfEnded(o.id.number()) // a full index may have evicted part of it meanwhile
+	return held, err
+}
+
+// markChunks marks an object's chunks. Where several slots have a chunk's hash it reads their keys, or the chunk of an
+// object that has ended would stay.
+func (k *Kind) markChunks(o object) {
+	for n := range o.chunks() {
+		if slots := k.eachChunkSlot(o.id, n, nil); slots > 1 && k.markChunkByKey(o.id, n) {
+			continue
+		}
+		k.eachChunkSlot(o.id, n, func(c *index.Cursor) { c.SetHeat(1) })
+	}
+}
+
+// markChunkByKey reports whether the keys could be read.
+func (k *Kind) markChunkByKey(id objectID, n chunkNumber) bool {
+	q, key := k.chunkSearch(id, n)
+	if _, found := q.lockSlot(key[:]); found {
+		q.cursor.SetHeat(1)
+	}
+	q.unlock()
+	return q.blocked == nil
+}
+
+// sweepChunks drops the chunks that are not marked, and clears the marks.
+func (k *Kind) sweepChunks() {
+	eachChunk := func(visit func(*index.Cursor)) {
+		for pos := index.Position(0); pos < index.End; {
+			pos = k.index.Step(pos, func(c *index.Cursor) {
+				if k.store.hasTag(c.Place(), chunkTag) {
+					visit(c)
+				}
+			})
+			_ = k.store.awaitLiveMap() // a chunk that stays marked is swept again by the next Open
+		}
+	}
+	eachChunk(func(c *index.Cursor) {
+		if c.Place().Heat() == 0 {
+			k.dropEntry(c, statNone)
+		}
+	})
+	eachChunk(func(c *index.Cursor) { c.SetHeat(0) }) // in a pass of its own, since one that removes can meet a slot twice
+}

@@ -1,0 +1,469 @@
+package kv
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/swapcache/swapcache/internal/base/bytesize"
+	"github.com/swapcache/swapcache/internal/base/crash"
+	"github.com/swapcache/swapcache/internal/base/entropy"
+	"github.com/swapcache/swapcache/internal/engine/index"
+	"github.com/swapcache/swapcache/memalloc"
+	"github.com/swapcache/swapcache/swap"
+)
+
+const (
+	// maxWritesInFlight is how many of a stream's batches may be on their way to disk while the next is read.
+	maxWritesInFlight = 3
+	// maxEmptyReads is how often in a row a stream may give neither bytes nor an error, as in package bufio.
+	maxEmptyReads = 100
+)
+
+// SetFrom stores all that r gives under key, and returns how many bytes it read. The value appears whole, when r has
+// ended, and its ttl counts from then; zero is the default. After any error the key has the value that it had.
+//
+// The value may be a quarter of Disk, or of the kind's quota. A large one goes straight to disk, and takes no RAM from
+// other entries. For a kind that does not swap, the limit is Set's. No other call waits for r, not even Close.
+// It returns ErrFull if the disk has no room, or Options.WriteBudget is spent.
+func (k *Kind) SetFrom(key []byte, r io.Reader, ttl time.Duration) (n int64, err error) {
+	src := source{kind: k, r: r}
+	err = k.store.callWithRetry(func() error {
+		_, errTTL := k.expiry(ttl)
+		src.plan = k.planObjects()
+		return errors.Join(checkKey(key), errTTL, src.check())
+	})
+	if err != nil {
+		return 0, err
+	}
+	start := borrowScratch()
+	defer start.giveBack()
+	if err := src.readStart(start); err != nil {
+		return src.read, err
+	}
+	if len(start.bytes) < src.plan.threshold {
+		return src.read, k.SetWithTTL(key, start.bytes, ttl)
+	}
+	src.unread = start.bytes
+	w := objectWriter{kind: k, object: object{chunkLog2: src.plan.chunkLog2}}
+	err = w.run(bytes.Clone(key), &src, ttl)
+	return src.read, err
+}
+
+// source is the stream of a SetFrom.
+type source struct {
+	kind   *Kind
+	plan   objectPlan
+	r      io.Reader
+	read   int64
+	ended  bool
+	unread []byte // has been read from r, and comes first
+}
+
+// check finds what is wrong before anything has been read.
+func (src *source) check() error {
+	sized, ok := src.r.(interface{ Len() int })
+	switch {
+	case src.r == nil:
+		return errors.New("swapcache: the reader is nil")
+	case src.kind.dropped():
+		return ErrDropped
+	case ok && int64(sized.Len()) > src.plan.limit:
+		return src.errTooLarge()
+	}
+	return nil
+}
+
+func (src *source) errTooLarge() error {
+	why := "a quarter of Disk, or of the kind's quota"
+	if !src.kind.swaps {
+		why = "with no disk, a quarter of Memory, up to " + bytesize.Format(maxValueLen)
+	} else if !src.kind.store.features.LargeObjects {
+		why = "a quarter of Memory, while the shared file is of version 1; close the store and delete that file, and Dir will keep its entries"
+	}
+	return fmt.Errorf("%w: the stream is over the limit of %s: %s", ErrTooLarge, bytesize.Format(src.plan.limit), why)
+}
+
+// fill fills p, unless the stream ends first.
+func (src *source) fill(p []byte) (n int, err error) {
+	n = copy(p, src.unread)
+	src.unread = src.unread[n:]
+	for empty := 0; n < len(p) && !src.ended; {
+		got, err := src.r.Read(p[n:])
+		if got < 0 || got > len(p)-n {
+			return n, fmt.Errorf("swapcache: read the value: the reader returned %d for a buffer of %d B", got, len(p)-n)
+		}
+		n, src.read = n+got, src.read+int64(got)
+		empty++
+		if got > 0 {
+			empty = 0
+		}
+		switch {
+		case src.read > src.plan.limit:
+			return n, src.errTooLarge()
+		case err == io.EOF: //nolint:errorlint // an error that only wraps it is a failure, as it is to io.Copy
+			src.ended = true
+		case err != nil:
+			return n, fmt.Errorf("swapcache: read the value: %w", err)
+		case empty == maxEmptyReads:
+			return n, fmt.Errorf("swapcache: read the value: %w", io.ErrNoProgress)
+		}
+	}
+	return n, nil
+}
+
+// readStart reads as much as it takes to know whether the value is a large object.
+func (src *source) readStart(to *scratch) error {
+	for b := to.bytes[:0]; len(b) < src.plan.threshold && !src.ended; {
+		b = slices.Grow(b, max(len(b), 4<<10))
+		n, err := src.fill(b[len(b):min(cap(b), src.plan.threshold)])
+		b = b[:len(b)+n]
+		to.bytes = b
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// objectWriter is a SetFrom of a large object. It is in a call on the store only while it has something to store.
+type objectWriter struct {
+	kind   *Kind
+	object object
+	hot    bool // the disk evicted its key lately
+
+	holding, tracked bool // how far begin has come
+
+	inFlight sync.WaitGroup
+	failure  atomic.Pointer[error] // of a batch that was in flight
+}
+
+func (w *objectWriter) run(key []byte, src *source, ttl time.Duration) error {
+	s := w.kind.store
+	// Only a store that has closed can refuse this. Its other processes then free the chunks, or the next Open does.
+	defer func() { _ = s.callWithRetry(w.end) }()
+	if err := s.callWithRetry(func() error { return w.begin(key) }); err != nil {
+		return err
+	}
+	if err := w.copyChunks(src); err != nil {
+		return err
+	}
+	if err := w.failed(); err != nil {
+		return err
+	}
+	terms := writeTerms{role: descriptorRole}
+	return s.callWithRetry(func() error { return w.commit(key, ttl, &terms) })
+}
+
+// begin gives the object a tracker, under a number that is free.
+func (w *objectWriter) begin(key []byte) error {
+	k, s := w.kind, w.kind.store
+	if !w.holding {
+		s.holdObjects(1)
+		w.holding = true
+		w.object.keyHash = s.hash(key)
+		w.hot = k.swaps && s.ghosts.recall(diskTier, w.object.keyHash, k.owner)
+	}
+	for !w.tracked {
+		w.object.id = objectID(entropy.Uint64() | 1<<32)
+		if err := w.addTracker(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (w *objectWriter) addTracker() error {
+	k, s := w.kind, w.kind.store
+	t := tracker{id: w.object.id, keyHash: w.object.keyHash, writer: s.peers.Self()}
+	if k.swaps {
+		t.written = s.disk.Turn()
+	}
+	var terms writeTerms
+	defer func() { w.tracked = terms.done }() // even if the call is abandoned
+	return k.evictingObjects(func() error { return k.addTracker(t, &terms) })
+}
+
+// evictingObjects repeats the write of a descriptor or a tracker for as long as it lacks memory, and an object can make way.
+func (k *Kind) evictingObjects(write func() error) error {
+	for {
+		err := write()
+		if !errors.Is(err, ErrFull) || k.opts.Kept {
+			return err
+		}
+		if evicted := k.evictAnObject(); !evicted {
+			return err
+		}
+	}
+}
+
+// chunkBatch is chunks that lie in one buffer, each after its head.
+type chunkBatch struct {
+	records []swap.Record
+	end     chunkNumber
+	stored  int
+}
+
+// copyChunks stores the rest of the stream. With a buffer of the store's, it reads on while that is written.
+func (w *objectWriter) copyChunks(src *source) error {
+	defer w.inFlight.Wait()
+	pool, places := w.kind.store.objects.buffers, make(chan struct{}, maxWritesInFlight)
+	stride := chunkHeadLen + w.object.chunkSize()
+	own := borrowScratch()
+	defer own.giveBack()
+	for len(src.unread) > 0 || !src.ended {
+		var pooled *streamBuffer
+		if w.kind.swaps && w.object.chunkSize() <= streamPayload {
+			pooled = pool.tryGet()
+		}
+		if pooled == nil {
+			batch, err := w.readBatch(src, own.sized(max(smallPayload>>w.object.chunkLog2, 1)*stride))
+			if err == nil {
+				err = w.store(batch)
+			}
+			if err != nil {
+				return err
+			}
+			continue
+		}
+		batch, err := w.readBatch(src, pooled.bytes[:streamPayload>>w.object.chunkLog2*stride])
+		if err != nil {
+			pool.put(pooled)
+			return err
+		}
+		places <- struct{}{}
+		w.inFlight.Go(func() {
+			if err := w.store(batch); err != nil {
+				w.failure.CompareAndSwap(nil, &err)
+			}
+			pool.put(pooled)
+			<-places
+		})
+	}
+	return nil
+}
+
+func (w *objectWriter) failed() error {
+	if err := w.failure.Load(); err != nil {
+		return *err
+	}
+	return nil
+}
+
+// readBatch reads as many chunks as buf has room for, unless the stream ends, or an earlier batch has failed.
+func (w *objectWriter) readBatch(src *source, buf []byte) (*chunkBatch, error) {
+	o := &w.object
+	stride := chunkHeadLen + o.chunkSize()
+	batch := &chunkBatch{records: make([]swap.Record, 0, len(buf)/stride)}
+	for e := range slices.Chunk(rawEntry(buf), stride) {
+		if err := w.failed(); err != nil {
+			return nil, err
+		}
+		n, err := src.fill(e[chunkHeadLen:])
+		if err != nil {
+			return nil, err
+		}
+		if n == 0 {
+			break
+		}
+		number := o.chunks()
+		key := o.id.chunkKey(number)
+		clear(e[:headerSize])
+		e.setKey(w.kind.owner, key[:])
+		e.setLength(n, swap.Never, chunkRole)
+		batch.records = append(batch.records, swap.Record{
+			Data: e[:chunkHeadLen+n], HeadLen: chunkHeadLen, Expiry: swap.Never, Hash: uint64(o.id.chunkHash(number)), Hot: w.hot,
+		})
+		o.size, batch.end = o.size+int64(n), number+1
+	}
+	return batch, nil
+}
+
+// store is one call on the store. Several can be in flight, so it does not touch the object's size.
+func (w *objectWriter) store(b *chunkBatch) error {
+	k := w.kind
+	return k.store.callWithRetry(func() error {
+		err := w.extend(b.end) // first, so that the tracker counts every chunk that there may be
+		for err == nil && b.stored < len(b.records) {
+			if k.swaps {
+				err = k.writeChunks(b)
+			} else {
+				err = k.setChunk(b)
+			}
+		}
+		crash.ChunksStored.Pass()
+		return err
+	})
+}
+
+// extend raises the tracker's count, and fails if the object has lost a chunk.
+func (w *objectWriter) extend(chunks chunkNumber) error {
+	k := w.kind
+	t, ok := k.updateTracker(w.object.id.number(), func(t *tracker) {
+		t.chunks = max(t.chunks, chunks)
+		if k.swaps {
+			t.used = k.store.disk.Turn()
+		}
+	})
+	switch {
+	case !ok || k.dropped():
+		return ErrDropped
+	case t.doomed:
+		return errChunkLost(t.why)
+	}
+	return nil
+}
+
+func errChunkLost(why statID) error {
+	if why == statLostToFault {
+		return fmt.Errorf("swapcache: part of the value was lost to a fault before the rest had come: %w", swap.ErrChecksum)
+	}
+	return fmt.Errorf("swapcache: %w: part of the value was evicted before the rest had come", ErrFull)
+}
+
+// setChunk stores the next chunk in RAM. It stays hot until the object is complete.
+func (k *Kind) setChunk(b *chunkBatch) error {
+	e := rawEntry(b.records[b.stored].Data)
+	if err := k.setEntry(e.key(), e.value(), swap.Never, &writeTerms{role: chunkRole, uncounted: true}); err != nil {
+		return err
+	}
+	id, n := decodeChunkKey(e.key())
+	k.eachChunkSlot(id, n, func(c *index.Cursor) { c.SetHeat(memalloc.MaxHeat) })
+	b.stored++
+	return nil
+}
+
+// writeChunks writes the next few chunks to disk, and gives them slots. The index cannot grow under an eviction lock, so
+// it makes the room first. Chunks that find it gone are left for the next call.
+func (k *Kind) writeChunks(b *chunkBatch) (err error) {
+	s, records := k.store, b.records[b.stored:]
+	records = records[:min(len(records), max(s.disk.BatchSizeOf(k.owner)/(len(records[0].Data)-chunkHeadLen), 1))]
+	if err := k.makeRoomForChunks(records); err != nil {
+		return err
+	}
+	s.heap.AsEvictor(func() {
+		switch {
+		case k.dropped(): // its file is removed under this lock
+			err = ErrDropped
+		case !k.opts.Kept && s.disk.BudgetLevel() != swap.WriteAll:
+			err = fmt.Errorf("swapcache: %w: Options.WriteBudget is spent", ErrFull)
+		default:
+			s.disk.WriteThen(k.owner, records, swap.Swapping, func(result error) {
+				err = chunkWriteError(result)
+				if err == nil {
+					k.holdChunks(b, records)
+				}
+			})
+		}
+	})
+	return err
+}
+
+func chunkWriteError(err error) error {
+	switch {
+	case err == nil:
+		return nil
+	case lacksRoom(err):
+		return fmt.Errorf("swapcache: %w: %w", ErrFull, err)
+	}
+	return fmt.Errorf("swapcache: %w", err)
+}
+
+func (k *Kind) makeRoomForChunks(records []swap.Record) error {
+	var room reservation
+	for i := range records {
+		room.disk += swap.Footprint(len(records[i].Data))
+		q := k.search(index.Hash(records[i].Hash))
+		for q.lock(); q.cursor.Full() && !k.dropped(); q.lock() {
+			if err := q.unlockAndMakeSlot(); err != nil {
+				return err
+			}
+		}
+		q.unlockAndResize()
+	}
+	for p := (pendingSet{size: int(room.disk)}); k.opts.Kept && !k.affords(room, room); {
+		if err := k.sweepForKeptRoom(&p); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// holdChunks gives slots to the leading records, as far as there is room, and frees the rest.
+func (k *Kind) holdChunks(b *chunkBatch, records []swap.Record) {
+	s, held := k.store, true
+	var c index.Cursor
+	for i := range records {
+		r := &records[i]
+		c.Lock(k.index, index.Hash(r.Hash))
+		held = held && !k.dropped() && !c.FullForRefill()
+		if held && k.opts.Kept {
+			held = k.exchangeReservation(0, reservation{disk: r.Loc.Footprint()})
+		}
+		if held {
+			c.Insert(index.OnDisk(r.Loc))
+			b.stored++
+			s.hdr.stats[0][statBytesSaved].Add(int64(len(r.Data)))
+			s.disk.Mark(r.Loc)
+		} else {
+			s.disk.FreeUnmarked(r.Loc)
+		}
+		c.Unlock()
+	}
+}
+
+// commit makes the object the key's value.
+func (w *objectWriter) commit(key []byte, ttl time.Duration, terms *writeTerms) error {
+	k, o := w.kind, w.object
+	if terms.done {
+		return nil
+	}
+	complete := k.visitChunks(o.id, o.chunks(), func(c *index.Cursor) { c.SetHeat(0) })
+	if err := w.extend(0); err != nil {
+		return err
+	}
+	if !complete {
+		return errChunkLost(k.likelyLoss())
+	}
+	expiry, err := k.expiry(ttl)
+	if err != nil {
+		return err
+	}
+	k.updateTracker(o.id.number(), func(t *tracker) { t.used = 0 }) // it has yet to be read
+	return k.evictingObjects(func() error { return k.setEntry(key, o.descriptor(), expiry, terms) })
+}
+
+// end lets go of the object, which frees it unless it is the key's value.
+func (w *objectWriter) end() error {
+	k := w.kind
+	if w.tracked {
+		k.updateTracker(w.object.id.number(), func(t *tracker) { t.writer = 0 })
+		k.freeIfEnded(w.object.id.number())
+	}
+	if w.holding {
+		w.holding = false
+		k.store.holdObjects(-1)
+	}
+	return nil
+}
+
+// saveDescriptor gives a new descriptor its disk copy, since no swap-out ever will. If that fails, Flush or Close tries again.
+func (k *Kind) saveDescriptor(keyHash index.Hash) {
+	s := k.store
+	if !k.swaps || !s.disk.LiveMap().Active() {
+		return
+	}
+	s.heap.AsEvictor(func() {
+		if k.opts.Kept || s.disk.BudgetLevel() != swap.WriteNone {
+			sv := saver{Store: s, need: swap.Swapping}
+			sv.pinBatch(k, []index.Hash{keyHash}, anyRank)
+			_ = sv.writeBatch(k)
+		}
+	})
+	_ = s.awaitLiveMap()
+}
