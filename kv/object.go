@@ -8,6 +8,7 @@ import (
 	"github.com/swapcache/swapcache/internal/engine/keyhash"
 	"github.com/swapcache/swapcache/internal/peers"
 	"github.com/swapcache/swapcache/internal/region"
+	"github.com/swapcache/swapcache/memalloc"
 	"github.com/swapcache/swapcache/swap"
 )
 
@@ -235,9 +236,15 @@ func (k *Kind) lockDescriptor(c *index.Cursor, keyHash index.Hash, id objectID) 
 	return false
 }
 
+type chunkVisitor func(index.Place) memalloc.Heat
+
+func settingHeat(heat memalloc.Heat) chunkVisitor {
+	return func(index.Place) memalloc.Heat { return heat }
+}
+
 // eachChunkSlot returns how many slots may be a chunk's, without reading the disk. Unless visit is nil, it
-// calls that on each, with its stripe locked.
-func (k *Kind) eachChunkSlot(id objectID, n chunkNumber, visit func(*index.Cursor)) (slots int) {
+// calls that on each, with its stripe locked, and gives the slot the heat that it returns.
+func (k *Kind) eachChunkSlot(id objectID, n chunkNumber, visit chunkVisitor) (slots int) {
 	var c index.Cursor
 	key := id.chunkKey(n)
 	c.Lock(k.index, id.chunkHash(n))
@@ -246,7 +253,7 @@ func (k *Kind) eachChunkSlot(id objectID, n chunkNumber, visit func(*index.Curso
 		if place.OnDisk() && c.Matches() || !place.OnDisk() && string(k.store.entryAt(place.Ref()).key()) == string(key[:]) {
 			slots++
 			if visit != nil {
-				visit(&c)
+				c.SetHeat(visit(place))
 			}
 		}
 	}
@@ -254,7 +261,7 @@ func (k *Kind) eachChunkSlot(id objectID, n chunkNumber, visit func(*index.Curso
 }
 
 // visitChunks is eachChunkSlot for an object's first chunks. It stops and returns false at one that has no slot.
-func (k *Kind) visitChunks(id objectID, chunks chunkNumber, visit func(*index.Cursor)) (complete bool) {
+func (k *Kind) visitChunks(id objectID, chunks chunkNumber, visit chunkVisitor) (complete bool) {
 	for n := range chunks {
 		k.store.peers.AbandonIfBroken()
 		if slots := k.eachChunkSlot(id, n, visit); slots == 0 {

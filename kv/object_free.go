@@ -10,6 +10,7 @@ import (
 	"github.com/swapcache/swapcache/internal/engine/index"
 	"github.com/swapcache/swapcache/internal/engine/keyhash"
 	"github.com/swapcache/swapcache/internal/peers"
+	"github.com/swapcache/swapcache/memalloc"
 	"github.com/swapcache/swapcache/swap"
 	"github.com/swapcache/swapcache/virtmem"
 )
@@ -280,10 +281,11 @@ func (k *Kind) dropReadableChunks(id objectID, from, to chunkNumber) {
 	var tickets []swap.Ticket
 	var numbers []chunkNumber
 	for n := from; n < to; n++ {
-		k.eachChunkSlot(id, n, func(c *index.Cursor) {
-			if place := c.Place(); place.OnDisk() {
+		k.eachChunkSlot(id, n, func(place index.Place) memalloc.Heat {
+			if place.OnDisk() {
 				tickets, numbers = append(tickets, k.store.disk.Ticket(place.Loc())), append(numbers, n)
 			}
+			return place.Heat()
 		})
 	}
 	k.store.disk.ReadAdjacent(k.owner, tickets, nil, func(i int, head, body []byte) {

@@ -66,9 +66,12 @@ func (k *Kind) noteUse(o object) {
 		k.updateTracker(o.id.number(), func(t *tracker) { t.used = k.store.disk.Turn() })
 	default: // in RAM each chunk has its own heat, and any one of them shows whether they need more
 		cooled := false
-		k.eachChunkSlot(o.id, rand.N(o.chunks()), func(c *index.Cursor) { cooled = c.Place().Heat() < memalloc.MaxHeat })
+		k.eachChunkSlot(o.id, rand.N(o.chunks()), func(place index.Place) memalloc.Heat {
+			cooled = place.Heat() < memalloc.MaxHeat
+			return place.Heat()
+		})
 		if cooled {
-			k.visitChunks(o.id, o.chunks(), (*index.Cursor).Warm)
+			k.visitChunks(o.id, o.chunks(), func(place index.Place) memalloc.Heat { return place.Heat() + 1 })
 		}
 	}
 }
@@ -162,16 +165,32 @@ func (r *rangeRead) readAdjacent(dst []byte, tickets []swap.Ticket, numbers []ch
 }
 
 // readAlone reads a chunk as any other entry is read, which copes with one that has moved or cannot be read.
+// It does not call appendValue, since that recursion would make every Get's dst escape to the heap.
 func (r *rangeRead) readAlone(dst []byte, n chunkNumber) error {
+	s := r.kind.store
 	q, key := r.kind.chunkSearch(r.object.id, n)
 	q.cold = r.cold
 	spare := borrowScratch()
 	defer spare.giveBack()
-	value, _, outcome := q.appendValue(spare.sized(r.object.chunkSize())[:0], key[:])
-	if outcome != statMisses && r.copyChunk(dst, n, value) {
+	for {
+		whole := false
+		switch ref, ticket, outcome := q.pinOrTicket(key[:]); outcome {
+		case statRAMHits:
+			whole = r.copyChunk(dst, n, s.entryAt(ref).value())
+			s.heap.Unpin(ref)
+		case statDiskHits:
+			value, rev, ok := q.readRecord(spare.sized(r.object.chunkSize())[:0], key[:], ticket)
+			if !ok {
+				continue
+			}
+			whole = r.copyChunk(dst, n, value)
+			q.expireOrPromote(ticket, key[:], value, rev)
+		}
+		if !whole {
+			return cmp.Or(q.obstacle(), q.lost, errGone)
+		}
 		return nil
 	}
-	return cmp.Or(q.obstacle(), q.lost, errGone)
 }
 
 // unpinObject returns what a pinned descriptor says, and unpins it.

@@ -149,7 +149,7 @@ func (k *Kind) markChunks(o object) {
 		if slots := k.eachChunkSlot(o.id, n, nil); slots > 1 && k.markChunkByKey(o.id, n) {
 			continue
 		}
-		k.eachChunkSlot(o.id, n, func(c *index.Cursor) { c.SetHeat(1) })
+		k.eachChunkSlot(o.id, n, settingHeat(1))
 	}
 }
 

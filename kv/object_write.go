@@ -333,7 +333,7 @@ func (k *Kind) setChunk(b *chunkBatch) error {
 		return err
 	}
 	id, n := decodeChunkKey(e.key())
-	k.eachChunkSlot(id, n, func(c *index.Cursor) { c.SetHeat(memalloc.MaxHeat) })
+	k.eachChunkSlot(id, n, settingHeat(memalloc.MaxHeat))
 	b.stored++
 	return nil
 }
@@ -423,7 +423,7 @@ func (w *objectWriter) commit(key []byte, ttl time.Duration, terms *writeTerms) 
 	if terms.done {
 		return nil
 	}
-	complete := k.visitChunks(o.id, o.chunks(), func(c *index.Cursor) { c.SetHeat(0) })
+	complete := k.visitChunks(o.id, o.chunks(), settingHeat(0))
 	if err := w.extend(0); err != nil {
 		return err
 	}
