@@ -308,9 +308,29 @@ func TestEvictionTakesWholeObjectsAndSparesOneThatIsRead(t *testing.T) {
 			assert.Equal(t, held, length(t, k))
 			assert.EqualValues(t, objects-held, dropped(s))
 			assert.Zero(t, s.Stats().Evictions.Fault)
-			assert.Less(t, s.Stats().Swap.BytesMoved, int64(objects*size/4), "the one that is read is not copied at each turn")
 		})
 	}
+}
+
+func TestObjectThatIsReadStaysWithoutBeingCopiedAndGoesOnceItIsNot(t *testing.T) {
+	t.Parallel()
+	s := open(t, kv.Options{Memory: 4 * MiB, Disk: 16 * MiB, BufferedIO: true})
+	k, next := kind(t, s, ""), 1
+	setObject(t, k, 0, 4*MiB)
+	write := func() {
+		setAll(t, k, next, next+64, 16*KiB, 0)
+		next += 64
+	}
+	for range 80 {
+		readRange(t, k, 0, MiB, 100)
+		write()
+	}
+	requireStreams(t, k, testkit.Key(0), testkit.Value(0, 4*MiB))
+	assert.Less(t, s.Stats().Swap.BytesMoved, int64(2*MiB), "five turns of the disk")
+	for has(t, k, 0) && next < 30_000 {
+		write()
+	}
+	assert.False(t, has(t, k, 0))
 }
 
 func TestFullIndexEvictsWholeObjects(t *testing.T) {

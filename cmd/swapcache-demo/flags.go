@@ -27,6 +27,7 @@ type config struct {
 	pages                swapcache.Pages
 	buffered, json, kill bool
 	faults, durable      bool
+	compress             bool
 }
 
 func (c config) keys() int { return int(c.data / c.valueSize) }
@@ -36,7 +37,7 @@ func (c config) largestValue() size { return min(c.memory/4, 512<<20) }
 // storeOptions is for the runs that replace the cache's clock or its files, which swapcache.Options cannot do.
 func (c config) storeOptions(dir string) kv.Options {
 	return kv.Options{
-		Memory: int64(c.memory), Dir: dir, Disk: int64(c.disk), BufferedIO: c.buffered, Durable: c.durable,
+		Memory: int64(c.memory), Dir: dir, Disk: int64(c.disk), BufferedIO: c.buffered, Durable: c.durable, Compress: c.compress,
 		Lock: swapcache.LockMode(c.lock), Pages: c.pages,
 	}
 }
@@ -67,6 +68,7 @@ func parseFlags(args []string, help io.Writer) (config, error) {
 		return err
 	})
 	fs.BoolVar(&cfg.buffered, "buffered", false, "go through the page cache instead of direct I/O")
+	fs.BoolVar(&cfg.compress, "compress", false, "compress values on their way to disk")
 	fs.BoolVar(&cfg.durable, "durable", false, "sync as a cache must that is to survive a power cut")
 	fs.IntVar(&cfg.processes, "processes", 0, "share the cache between this `number` of worker processes")
 	fs.BoolVar(&cfg.kill, "kill", false, "kill and restart the workers at random moments (4 of them, without -processes)")

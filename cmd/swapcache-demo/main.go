@@ -63,7 +63,7 @@ func demo(ctx context.Context, cfg config, stdin io.Reader, stdout, stderr io.Wr
 	}
 	defer func() { err = errors.Join(err, swapDir.remove()) }()
 	opts := swapcache.Options{
-		Memory: int64(cfg.memory), Dir: swapDir.path, Disk: int64(cfg.disk), BufferedIO: cfg.buffered, Durable: cfg.durable,
+		Memory: int64(cfg.memory), Dir: swapDir.path, Disk: int64(cfg.disk), BufferedIO: cfg.buffered, Durable: cfg.durable, Compress: cfg.compress,
 		Scratch: !cfg.durable, Lock: swapcache.LockMode(cfg.lock), Pages: cfg.pages,
 	}
 	if cfg.faults {
