@@ -151,7 +151,7 @@ func TestKillAtEveryPoint(t *testing.T) {
 	arenas, rng := []*arena{newArena(t, t.TempDir(), 1), newArena(t, t.TempDir(), 3)}, testkit.Rand(t)
 	for _, p := range crash.Points {
 		layer, _, _ := strings.Cut(p.Name, ":")
-		if p == crash.FileClaimed || p == crash.FileBuilt || layer == "arena" || layer == "restart" || layer == "collect" || layer == "object" {
+		if p == crash.FileClaimed || p == crash.FileBuilt || layer == "arena" || layer == "restart" || layer == "collect" {
 			continue // they have tests of their own
 		}
 		first := rng.IntN(len(arenas))

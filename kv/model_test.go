@@ -2,6 +2,7 @@ package kv_test
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -29,6 +30,7 @@ type scenario struct {
 	kindOptions []kv.KindOptions // of the first few
 	keys        int              // for each goroutine
 	maxValue    int
+	maxStream   int  // 0 means 256 KiB
 	steps       int  // for each goroutine
 	lossy       bool // entries may be evicted
 	fillsDisk   bool // some must be, for want of room on the disk
@@ -38,8 +40,8 @@ type scenario struct {
 var scenarios = []scenario{
 	{name: "direct", opts: kv.Options{Memory: 4 * MiB, Disk: 64 * MiB}, keys: 2000, maxValue: 32 * KiB, steps: 15000},
 	{name: "small values", opts: kv.Options{Memory: 4 * MiB, Disk: 24 * MiB, BufferedIO: true}, keys: 30000, maxValue: 600, steps: 150000},
-	{name: "large values", opts: kv.Options{Memory: 4 * MiB, Disk: 64 * MiB, BufferedIO: true}, keys: 60, maxValue: MiB, steps: 4000},
-	{name: "three kinds, three evictors", opts: kv.Options{Memory: 4 * MiB, Disk: 48 * MiB, BufferedIO: true, Seams: seam.Set{Evictors: 3}}, kinds: 3, keys: 2000, maxValue: 32 * KiB, steps: 30000},
+	{name: "large values", opts: kv.Options{Memory: 4 * MiB, Disk: 64 * MiB, BufferedIO: true}, keys: 60, maxValue: MiB, maxStream: 3 * MiB / 2, steps: 4000},
+	{name: "three kinds, three evictors, compressed", opts: kv.Options{Memory: 4 * MiB, Disk: 48 * MiB, BufferedIO: true, Compress: true, Seams: seam.Set{Evictors: 3}}, kinds: 3, keys: 2000, maxValue: 32 * KiB, steps: 30000},
 	{
 		name: "every sort of kind", opts: kv.Options{Memory: 8 * MiB, Disk: 48 * MiB, BufferedIO: true}, kinds: 12, keys: 2400, maxValue: 24 * KiB, steps: 30000,
 		kindOptions: []kv.KindOptions{{Kept: true}, {Kept: true, InRAM: true}, {Kept: true, DiskQuota: 6 * MiB}, {DiskQuota: 6 * MiB}},
@@ -83,6 +85,10 @@ func (sc scenario) run(t *testing.T) {
 	t.Helper()
 	seed, now, fs := testkit.Seed(t), new(testkit.Clock), new(faultfs.FS)
 	sc.opts.Seams.Clock, sc.opts.Seams.FS = now, fs
+	sc.maxStream = cmp.Or(sc.maxStream, 256*KiB)
+	if sc.opts.Disk > 0 && testkit.Rand(t).IntN(2) == 0 { // the seed decides for those that do not ask for it
+		sc.opts.Compress = true
+	}
 	s := open(t, sc.opts)
 	kinds := make([]*kv.Kind, max(sc.kinds, 1))
 	for i := range kinds {
@@ -114,7 +120,12 @@ func (sc scenario) run(t *testing.T) {
 		wg.Go(func() { assert.NoError(t, m.run()) })
 	}
 	wg.Wait()
+	for _, m := range models { // now that the clock stands still
+		wg.Go(func() { assert.NoError(t, m.readAll()) })
+	}
+	wg.Wait()
 	fs.SetHook(nil)
+	sc.checkLen(t, kinds, models)
 
 	stats := s.Stats()
 	t.Logf("%+v", stats)
@@ -139,6 +150,25 @@ func (sc scenario) run(t *testing.T) {
 	if sc.opts.Disk > 0 && testkit.Steps(1) > 0 {
 		require.Positive(t, stats.DiskHits, "the load must swap")
 	}
+	if sc.opts.Compress {
+		require.Greater(t, stats.Swap.CompressionRatio, 1.0, "the values must shrink")
+	}
+}
+
+// checkLen follows a read of every key. Where entries may be evicted, that can have cost some that it had found.
+func (sc scenario) checkLen(t *testing.T, kinds []*kv.Kind, models []*model) {
+	t.Helper()
+	entries, found := 0, 0
+	for _, k := range kinds {
+		entries += length(t, k)
+	}
+	for _, m := range models {
+		found += len(m.want)
+	}
+	require.LessOrEqual(t, entries, found, "Len counts a large object once")
+	if !sc.lossy {
+		require.Equal(t, found, entries)
+	}
 }
 
 type stored struct {
@@ -156,20 +186,31 @@ type model struct {
 	want  map[int]stored
 	lost  int
 
+	readers [3]openValue
+
 	scratch, got []byte
 }
 
 func (m *model) run() error {
-	m.scratch = make([]byte, m.maxValue)
+	m.scratch = make([]byte, max(m.maxValue, m.maxStream))
+	defer m.closeReaders()
 	for step := range testkit.Steps(m.steps) {
 		i := m.rng.IntN(m.keys)
 		if m.rng.IntN(3) == 0 {
 			i /= 20 // some keys are hot
 		}
-		if err := m.step(i, m.rng.IntN(100)); err != nil {
+		act := m.step
+		if m.rng.IntN(m.steps) < streamSteps {
+			i, act = m.rng.IntN(streamKeys), m.streamStep
+		}
+		if err := act(i, m.rng.IntN(100)); err != nil {
 			return fmt.Errorf("step %d, key %d: %w", step, m.first+i, err)
 		}
 	}
+	return nil
+}
+
+func (m *model) readAll() error {
 	for i := range m.keys {
 		if err := m.get(i); err != nil {
 			return fmt.Errorf("at the end, key %d: %w", m.first+i, err)
@@ -193,7 +234,7 @@ func (m *model) step(i, roll int) error {
 	case roll < 40:
 		return m.set(i, 0)
 	case roll < 48:
-		return m.set(i, time.Duration(1+m.rng.IntN(1000))*time.Second)
+		return m.set(i, m.randomTTL())
 	case roll < 53:
 		delete(m.want, i)
 		return k.Delete(key)
@@ -213,23 +254,52 @@ func (m *model) step(i, roll int) error {
 		return wrong
 	case roll < 70:
 		return m.stat(i)
+	case roll < 71:
+		return m.touch(i)
+	case roll < 72:
+		return m.open(i)
 	}
 	return m.get(i)
 }
 
 func (m *model) set(i int, ttl time.Duration) error {
 	k, key := m.address(i)
-	v := stored{id: m.rng.Int(), size: m.rng.IntN(m.maxValue>>m.rng.IntN(8) + 1), earliest: clock.Never, latest: clock.Never}
-	if old, ok := m.want[i]; ok && m.rng.IntN(2) == 0 {
+	v := stored{id: m.rng.Int(), size: m.rng.IntN(m.maxValue>>m.rng.IntN(8) + 1)}
+	if old, ok := m.want[i]; ok && old.size <= m.maxValue && m.rng.IntN(2) == 0 {
 		v.size = old.size // to overwrite in place
 	}
 	before := m.now.Now()
-	err := k.SetWithTTL(key, testkit.Fill(m.scratch[:v.size], v.id), ttl)
+	err := k.SetWithTTL(key, m.bytesOf(v), ttl)
+	m.note(i, v, before, ttl)
+	return err
+}
+
+// bytesOf returns a value, which is good until the next call.
+func (m *model) bytesOf(v stored) []byte { return testkit.FillMixed(m.scratch[:v.size], v.id) }
+
+// note records a write that began at the time before, and has just ended.
+func (m *model) note(i int, v stored, before clock.Time, ttl time.Duration) {
+	v.earliest, v.latest = clock.Never, clock.Never
 	if ttl > 0 {
 		v.earliest, v.latest = before.Add(ttl), m.now.Now().Add(ttl)
 	}
 	m.want[i] = v
-	return err
+}
+
+func (m *model) randomTTL() time.Duration { return time.Duration(1+m.rng.IntN(1000)) * time.Second }
+
+func (m *model) touch(i int) error {
+	k, key := m.address(i)
+	before, ttl := m.now.Now(), m.randomTTL()
+	err := k.Touch(key, ttl)
+	if m.isFault(err) {
+		return nil
+	}
+	if wrong := m.judgePresence(i, before, err); wrong != nil || err != nil {
+		return wrong
+	}
+	m.note(i, m.want[i], before, ttl)
+	return nil
 }
 
 func (m *model) get(i int) error {
@@ -254,10 +324,26 @@ func (m *model) stat(i int) error {
 	if info.Size != int64(v.size) || expiry < v.earliest || expiry > v.latest {
 		return fmt.Errorf("its Stat is %+v, want %+v", info, v)
 	}
-	return m.judge(i, before, testkit.Value(v.id, v.size), nil)
+	return m.judgePresence(i, before, nil)
 }
 
+// judge is for a call that began at the time before, and gives the whole value.
 func (m *model) judge(i int, before clock.Time, got []byte, err error) error {
+	v := m.want[i]
+	if errors.Is(err, kv.ErrTooLarge) && int64(v.size) > m.opts.Memory/4 {
+		return m.judgePresence(i, before, nil)
+	}
+	if wrong := m.judgePresence(i, before, err); wrong != nil || err != nil {
+		return wrong
+	}
+	if !bytes.Equal(got, m.bytesOf(v)) {
+		return fmt.Errorf("wrong value: %d B, want %d B", len(got), v.size)
+	}
+	return nil
+}
+
+// judgePresence is for a call that has found the key, if err is nil.
+func (m *model) judgePresence(i int, before clock.Time, err error) error {
 	v, present := m.want[i]
 	switch {
 	case errors.Is(err, kv.ErrNotFound):
@@ -275,8 +361,6 @@ func (m *model) judge(i int, before clock.Time, got []byte, err error) error {
 		return errors.New("a key that was gone is back")
 	case before >= v.latest:
 		return errors.New("an expired value was served")
-	case !bytes.Equal(got, testkit.Fill(m.scratch[:v.size], v.id)):
-		return fmt.Errorf("wrong value: %d B, want %d B", len(got), v.size)
 	}
 	return nil
 }

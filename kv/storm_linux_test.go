@@ -31,7 +31,10 @@ type storm struct {
 	rounds int
 }
 
-const stormKeys = 1200
+const (
+	stormKeys = 1200
+	largeKeys = 12 // in the kinds that have the room, those below this have large values, and half of them are streamed
+)
 
 type diary struct {
 	keys [stormKeys]struct{ done, begun atomic.Uint64 } // the id of the value, or 0 for none
@@ -39,9 +42,10 @@ type diary struct {
 }
 
 // stormOptions must be given the same number of evictors by every process, since the region's layout depends on it.
+// A store with several compresses too.
 func stormOptions(dir string, evictors int) kv.Options {
 	opts := sharedOptions(dir, 6*MiB, 36*MiB)
-	opts.Seams.Evictors = evictors
+	opts.Seams.Evictors, opts.Compress = evictors, evictors > 1
 	return opts
 }
 
@@ -80,23 +84,49 @@ func (st *storm) value(i int, id uint64) []byte {
 		limit = 300
 	case i%4 == 3:
 		limit = 3 * KiB
-	case i < 12:
+	case i < largeKeys:
 		limit = len(st.buf)
 	}
-	return testkit.Fill(st.buf[:id%uint64(limit)], int(id))
+	return testkit.FillMixed(st.buf[:id%uint64(limit)], int(id>>32))
 }
 
-// verify reads a key, which must be as the diary says. If a write was cut short, the read settles it for good.
-func (st *storm) verify(i int) (err error) {
+func (st *storm) set(i int, id uint64) error {
 	k, key := st.address(i)
-	if st.rng.IntN(4) == 0 {
-		err = k.View(key, func(value []byte) error {
+	value := st.value(i, id)
+	if i >= largeKeys || st.rng.IntN(2) == 0 {
+		return k.Set(key, value)
+	}
+	_, err := k.SetFrom(key, testkit.Stream(value), 0)
+	return err
+}
+
+// read reads a key into st.got, in one way or another.
+func (st *storm) read(i int) (err error) {
+	k, key := st.address(i)
+	switch st.rng.IntN(8) {
+	case 0, 1:
+		return k.View(key, func(value []byte) error {
 			st.got = append(st.got[:0], value...)
 			return nil
 		})
-	} else {
-		st.got, err = k.Get(st.got[:0], key)
+	case 2:
+		r, err := k.Reader(key)
+		if err != nil {
+			return err
+		}
+		got := bytes.NewBuffer(st.got[:0])
+		_, err = r.WriteTo(got)
+		st.got = got.Bytes()
+		return errors.Join(err, r.Close())
 	}
+	st.got, err = k.Get(st.got[:0], key)
+	return err
+}
+
+// verify reads a key, which must be as the diary says. If a write was cut short, the read settles it for good.
+func (st *storm) verify(i int) error {
+	_, key := st.address(i)
+	err := st.read(i)
 	missing := errors.Is(err, kv.ErrNotFound)
 	if err != nil && !missing {
 		return err
@@ -157,7 +187,7 @@ func (st *storm) step() error {
 	default:
 		id = st.rng.Uint64()>>1 + 1
 		st.diary.keys[i].begun.Store(id)
-		err = k.Set(key, st.value(i, id))
+		err = st.set(i, id)
 	}
 	st.diary.keys[i].done.Store(id)
 	return err

@@ -22,7 +22,6 @@ import (
 	"github.com/swapcache/swapcache/internal/base/crash"
 	"github.com/swapcache/swapcache/internal/region"
 	"github.com/swapcache/swapcache/internal/seam"
-	"github.com/swapcache/swapcache/internal/sim/workload"
 	"github.com/swapcache/swapcache/internal/test/testkit"
 	"github.com/swapcache/swapcache/kv"
 )
@@ -64,6 +63,22 @@ func sizeOf(write uint64) int {
 	return 8 + int(write>>8%(400*KiB))>>(write%8)
 }
 
+func idOf(write uint64) int { return int(write >> 3) }
+
+// apply makes a write. Half the values are streamed, which makes large objects of the longest.
+func apply(k *kv.Kind, key []byte, write uint64, buf []byte) error {
+	size := sizeOf(write)
+	if size < 0 {
+		return k.Delete(key)
+	}
+	value := testkit.FillMixed(buf[:size], idOf(write))
+	if write>>4%2 == 0 {
+		return k.Set(key, value)
+	}
+	_, err := k.SetFrom(key, testkit.Stream(value), 0)
+	return err
+}
+
 // victim is a private store, and the board that says what it must hold.
 type victim struct {
 	*board
@@ -71,11 +86,11 @@ type victim struct {
 	kinds [2]*kv.Kind
 }
 
-// openVictim checks all that has come back.
+// openVictim checks all that has come back. A store with several evictors compresses too.
 func openVictim(dir string, b *board, disk int64, evictors int) (v victim, err error) {
 	v.board = b
 	v.store, err = kv.Open(kv.Options{
-		Memory: 4 * MiB, Dir: filepath.Join(dir, "dir"), Disk: disk, BufferedIO: true,
+		Memory: 4 * MiB, Dir: filepath.Join(dir, "dir"), Disk: disk, BufferedIO: true, Compress: evictors > 1,
 		Logger: slog.New(slog.DiscardHandler), Seams: seam.Set{Evictors: evictors},
 	})
 	for i, name := range []string{cache, kept} {
@@ -98,7 +113,7 @@ func (v victim) verify(i int, buf []byte) ([]byte, error) {
 	l := &v.lines[i]
 	begun, returned := l.begun.Load(), l.returned.Load()
 	buf, err := v.kinds[i%2].Get(buf[:0], testkit.Key(i))
-	is := func(write uint64) bool { return len(buf) == sizeOf(write) && workload.Verify(buf, write) }
+	is := func(write uint64) bool { return len(buf) == sizeOf(write) && testkit.IsMixed(buf, idOf(write)) }
 	switch {
 	case errors.Is(err, kv.ErrNotFound) && sizeOf(begun) >= 0 && l.flushed.Load() == begun:
 		return nil, fmt.Errorf("key %d had reached the disk, but is gone", i)
@@ -122,13 +137,7 @@ func (v victim) write(writer int, rng *rand.Rand) error {
 		i, write := writer*writerKeys+rng.IntN(writerKeys), rng.Uint64()
 		l, k := &v.lines[i], v.kinds[i%2]
 		l.begun.Store(write)
-		var err error
-		if size := sizeOf(write); size < 0 {
-			err = k.Delete(testkit.Key(i))
-		} else {
-			err = k.Set(testkit.Key(i), workload.Fill(buf[:size], write))
-		}
-		if err != nil {
+		if err := apply(k, testkit.Key(i), write, buf); err != nil {
 			return err
 		}
 		l.returned.Store(write)
@@ -212,7 +221,7 @@ func stockedDir(t *testing.T) string {
 	require.NoError(t, err)
 	for i := range b.lines {
 		l, write := &b.lines[i], uint64(i)<<12|1
-		require.NoError(t, v.kinds[i%2].Set(testkit.Key(i), workload.Fill(make([]byte, sizeOf(write)), write)))
+		require.NoError(t, apply(v.kinds[i%2], testkit.Key(i), write, make([]byte, sizeOf(write))))
 		l.begun.Store(write)
 		l.returned.Store(write)
 		l.flushed.Store(write)
@@ -242,7 +251,8 @@ func TestRealKillsAtRandomMoments(t *testing.T) {
 func TestRealKillAtEachStepOfTheDisksWork(t *testing.T) {
 	dir, rng, n := stockedDir(t), testkit.Rand(t), 0
 	for _, p := range crash.Points {
-		if !strings.HasPrefix(p.Name, "swap") && !strings.HasPrefix(p.Name, "restart") && p != crash.BlocksWritten && p != crash.EntryReplaced {
+		layer, _, _ := strings.Cut(p.Name, ":")
+		if layer != "swap" && layer != "restart" && layer != "object" && p != crash.BlocksWritten && p != crash.EntryReplaced {
 			continue
 		}
 		disk, pass := victimDisk, 1+rng.IntN(3)

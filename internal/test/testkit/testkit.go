@@ -3,8 +3,12 @@
 package testkit
 
 import (
+	"bytes"
+	"errors"
 	"flag"
+	"io"
 	"sync/atomic"
+	"testing/iotest"
 	"time"
 
 	"github.com/swapcache/swapcache/internal/base/build"
@@ -61,3 +65,30 @@ func Value(id, size int) []byte { return Fill(make([]byte, size), id) }
 
 // Fill is Value into b.
 func Fill(b []byte, id int) []byte { return workload.Fill(b, uint64(id)) }
+
+// FillMixed is Fill for tests of compression. The value of an even id does not shrink. That of an odd one shrinks to
+// about half, except for every third stretch of 32 KiB, so a large object has chunks of both sorts.
+func FillMixed(b []byte, id int) []byte {
+	const half, stretch = 64, 32 * KiB
+	Fill(b, id)
+	for at := 0; id%2 != 0 && at+half < len(b); at += 2 * half {
+		if at/stretch%3 != 2 {
+			copy(b[at+half:], b[at:at+half])
+		}
+	}
+	return b
+}
+
+// IsMixed reports whether b is what FillMixed gives for id.
+func IsMixed(b []byte, id int) bool { return bytes.Equal(b, FillMixed(make([]byte, len(b)), id)) }
+
+// Stream returns a reader of value that does not tell its length.
+func Stream(value []byte) io.Reader { return struct{ io.Reader }{bytes.NewReader(value)} }
+
+// ErrBrokenStream is how a BrokenStream ends.
+var ErrBrokenStream = errors.New("the stream broke")
+
+// BrokenStream returns a reader that gives start, and then fails.
+func BrokenStream(start []byte) io.Reader {
+	return io.MultiReader(bytes.NewReader(start), iotest.ErrReader(ErrBrokenStream))
+}
