@@ -20,7 +20,7 @@ func TestMain(m *testing.M) {
 	testkit.Roles{
 		"storm": stormRole, "history": historyRole, "create": createRole, "hold lock": holdLockRole, "hold ref": holdRefRole,
 		"read": readRole, "swap": swapRole, "idle": idleRole, "die": dieRole, "many kinds": manyKindsRole,
-		"hash order": hashOrderRole, "hoard": hoardRole,
+		"hash order": hashOrderRole, "hoard": hoardRole, "stream": streamRole,
 	}.Main(m)
 }
 

@@ -1,6 +1,7 @@
 package kv_test
 
 import (
+	"io"
 	"syscall"
 	"testing"
 	"time"
@@ -12,11 +13,11 @@ import (
 	"github.com/swapcache/swapcache/kv"
 )
 
-// Each of these points leaks something of another sort: blocks, pins, pages of the index, or room on disk.
+// Each of these points leaks something of another sort: blocks, pins, pages of the index, room on disk, or chunks.
 func TestLeaksAreCollectedInTheBackground(t *testing.T) {
 	t.Parallel() // it mostly waits
 	a := newArena(t, t.TempDir(), 1)
-	for _, p := range []*crash.Point{crash.EntryFilled, crash.EntryReplaced, crash.TabletBuilt, crash.BlocksWritten, crash.RecordsCopied} {
+	for _, p := range []*crash.Point{crash.EntryFilled, crash.EntryReplaced, crash.TabletBuilt, crash.BlocksWritten, crash.RecordsCopied, crash.ChunksStored, crash.ChunksFreed} {
 		repairs := a.store.Stats().Repairs
 		a.start("victim", p.Name, 1+a.rng.IntN(3)).Killed()
 		other, err := kv.Open(quick(stormOptions(a.dir, a.evictors))) // which finds the death
@@ -27,6 +28,66 @@ func TestLeaksAreCollectedInTheBackground(t *testing.T) {
 		require.Eventually(t, func() bool { return !a.store.Collecting() }, testkit.Hang, 10*time.Millisecond, p.Name)
 		require.NoError(t, a.store.CheckAsItIs(), p.Name)
 		a.audit(p.Name)
+	}
+}
+
+// readerFunc is an io.Reader.
+type readerFunc func([]byte) (int, error)
+
+func (f readerFunc) Read(p []byte) (int, error) { return f(p) }
+
+// streamRole takes a store and a crash point. It overwrites key 1 with a stream, and waits for its parent before the end of that.
+func streamRole(args []string) error {
+	_, k, err := join(args[0])
+	if err != nil {
+		return err
+	}
+	dieAt(args[1], 2)
+	end := readerFunc(func([]byte) (int, error) {
+		ready()
+		return 0, io.EOF
+	})
+	_, err = k.SetFrom(testkit.Key(1), io.MultiReader(testkit.Stream(testkit.Value(2, 3*MiB)), end), 0)
+	return err
+}
+
+// requireFreed waits for the background work to leave only so much on disk. It makes no call that could start that work.
+func requireFreed(t *testing.T, s *kv.Store, live int64) {
+	t.Helper()
+	require.Eventually(t, func() bool { return s.Stats().Disk.Live <= live }, testkit.Hang, 10*time.Millisecond)
+	require.Eventually(t, func() bool { return !s.Collecting() }, testkit.Hang, 10*time.Millisecond)
+	require.NoError(t, s.CheckAsItIs())
+}
+
+func TestSurvivorsFreeTheChunksThatADeadProcessLeft(t *testing.T) {
+	t.Parallel() // it mostly waits
+	for name, kindOptions := range map[string]kv.KindOptions{"cache": {}, "kept": {Kept: true}} {
+		t.Run(name, func(t *testing.T) {
+			opts := sharedOptions(t.TempDir(), 4*MiB, 32*MiB)
+			s := share(t, opts)
+			k := kindWith(t, s, "", kindOptions)
+			setObject(t, k, 1, 3*MiB)
+			live := s.Stats().Disk.Live
+
+			idle := together(t, 1, "stream", opts.Shared, "")[0]
+			require.Eventually(t, func() bool { return s.Stats().Disk.Live > live+2*MiB }, testkit.Hang, time.Millisecond)
+			require.NoError(t, s.Check(), "which waits for the stream's writes")
+			require.Greater(t, s.Stats().Disk.Live, live+2*MiB, "a living process keeps its chunks")
+			idle.Kill()
+			requireFreed(t, s, live)
+			requireStreams(t, k, testkit.Key(1), testkit.Value(1, 3*MiB))
+
+			// This one commits, and dies when it has freed part of the old object.
+			release := s.HoldMaintenance()
+			busy := together(t, 1, "stream", opts.Shared, crash.ChunksFreed.Name)[0]
+			busy.Tell()
+			busy.Killed()
+			release()
+			requireFreed(t, s, live)
+			requireStreams(t, k, testkit.Key(1), testkit.Value(2, 3*MiB))
+			require.Equal(t, 1, length(t, k))
+			require.Zero(t, dropped(s))
+		})
 	}
 }
 

@@ -122,6 +122,25 @@ func storedCounter(t *testing.T, s *kv.Store) metrics.Counter {
 	return m.Requests
 }
 
+// expectPlainStreams checks that a shared file of version 1 keeps a stream as one plain entry, which the first release can read.
+func (r *rig) expectPlainStreams() {
+	r.t.Helper()
+	a, limit, entries := address{cache, -1}, int(r.opts.Memory/4), r.store.Stats().Entries
+	require.NoError(r.t, r.stream(a, limit, 0))
+	assert.Equal(r.t, entries+1, r.store.Stats().Entries, "version 1 hides no entry, so chunks would be counted")
+	classes, err := r.store.SizeClasses()
+	require.NoError(r.t, err)
+	assert.GreaterOrEqual(r.t, classes[len(classes)-1].BlockSize, limit, "the value is in one block")
+
+	err = r.stream(a, limit+1, 0)
+	require.ErrorIs(r.t, err, kv.ErrTooLarge)
+	require.ErrorContains(r.t, err, "a quarter of Memory")
+	r.breakStream(a, limit/2)
+	require.NoError(r.t, r.getWith(a, r.readStream))
+	assert.Zero(r.t, r.lost)
+	require.NoError(r.t, r.delete(a))
+}
+
 func TestVersion1SharedFileOpensWhole(t *testing.T) {
 	r, path := newRig(t, kv.Options{Memory: 4 * MiB, Shared: filepath.Join(t.TempDir(), "shared")}), filepath.Join(stored, "shared.gz")
 	r.opts.Dir = ""
@@ -158,6 +177,10 @@ func TestVersion1SharedFileOpensWhole(t *testing.T) {
 	r.open()
 	assert.Zero(t, r.audit())
 	assert.InDelta(t, 42, storedCounter(t, r.store).Value(), 0)
+	r.close()
+	r.opts.Compress = true
+	r.open()
+	r.expectPlainStreams()
 	r.fill(cache, 60, 2000, 4000)
 	r.clock.Advance(time.Hour)
 	_, err = r.kinds[cache].Get(nil, testkit.Key(0))

@@ -57,7 +57,7 @@ func (r *rig) tryReopen() {
 	r.revive()
 }
 
-// fixedWorkload makes every sort of call on the disk: it swaps, compacts, flushes, saves, loads, scans and migrates.
+// fixedWorkload makes every sort of call on the disk: it swaps, streams, compacts, flushes, saves, loads, scans and migrates.
 func (r *rig) fixedWorkload() {
 	write := func(from, to, step int) {
 		for i := from; i < to; i += step {
@@ -72,6 +72,10 @@ func (r *rig) fixedWorkload() {
 		}
 	}
 	write(0, 40, 1)
+	for _, a := range []address{{cache, 5}, {kept, 15}, {cache, 50}, {kept, 51}} { // the first two are overwritten below
+		_ = r.stream(a, 70*KiB, 0)
+		r.revive()
+	}
 	for i := range 8 { // round the quota
 		_ = r.set(address{quota, min(i, 1)}, 110*KiB, 0)
 		r.tryFlush()
@@ -191,6 +195,7 @@ func (c configuration) run(t *testing.T, rng *rand.Rand) (met, restored int64) {
 	if r.rng, r.disk = rng, new(faultfs.Disk); c.shared {
 		r.opts.Shared = filepath.Join(filepath.Dir(r.opts.Dir), "shared")
 	}
+	r.opts.Compress = rng.IntN(2) == 0
 	var mu sync.Mutex
 	var overdue atomic.Bool
 	var faults atomic.Int64
@@ -240,6 +245,9 @@ func (c configuration) step(r *rig) {
 		c.upset(r)
 	case r.rng.IntN(c.keys/2) == 0:
 		r.tryFlush()
+	case r.rng.IntN(c.steps) < streamSteps:
+		a.key %= streamKeys
+		r.streamStep(a, roll)
 	case roll < 50:
 		size := r.rng.IntN(c.largest)
 		if old := r.want[a]; old != nil && r.rng.IntN(2) == 0 {
@@ -252,6 +260,26 @@ func (c configuration) step(r *rig) {
 		r.clock.Advance(time.Second)
 	default:
 		_ = r.get(a)
+	}
+}
+
+const (
+	streamKeys  = 3  // the first keys of each kind take streams too
+	streamSteps = 40 // about how many of a schedule's steps are for those
+)
+
+func (r *rig) streamStep(a address, roll int) {
+	switch size := 48*KiB + r.rng.IntN(150*KiB); {
+	case roll < 40:
+		_ = r.stream(a, size, time.Duration(r.rng.IntN(5)/4*r.rng.IntN(100))*time.Second)
+	case roll < 50:
+		r.breakStream(a, size)
+	case roll < 55:
+		_ = r.delete(a)
+	case roll < 70:
+		_ = r.get(a)
+	default:
+		_ = r.getWith(a, r.readStream)
 	}
 }
 
@@ -275,6 +303,6 @@ func (c configuration) upset(r *rig) {
 		_ = r.tryClose()
 	}
 	if !c.shared && r.rng.IntN(4) == 0 {
-		r.opts.Disk = c.opts.Disk << (r.rng.IntN(2) * 8)
+		r.opts.Disk, r.opts.Compress = c.opts.Disk<<(r.rng.IntN(2)*8), r.rng.IntN(2) == 0
 	}
 }

@@ -13,7 +13,7 @@ import (
 
 	"github.com/swapcache/swapcache/internal/clock"
 	"github.com/swapcache/swapcache/internal/sim/faultfs"
-	"github.com/swapcache/swapcache/internal/sim/workload"
+	"github.com/swapcache/swapcache/internal/test/testkit"
 )
 
 // A position is a number of calls in the journal. Whatever has a position of p or less has happened at a cut at p.
@@ -34,6 +34,8 @@ type value struct {
 }
 
 var exists = value{id: 1, expiry: clock.Never}
+
+func (v value) bytes() []byte { return testkit.FillMixed(make([]byte, v.size), v.id) }
 
 func (v value) live(now clock.Time) bool { return v.id != 0 && now < v.expiry }
 
@@ -186,7 +188,7 @@ func (m *model) judge(a address, got reading, mayEvict bool) (matches []value, e
 		}
 		return nil, nil
 	}
-	is := func(w *write) bool { return len(got.data) == w.size && workload.Verify(got.data, uint64(w.id)) }
+	is := func(w *write) bool { return len(got.data) == w.size && testkit.IsMixed(got.data, w.id) }
 	var allowed []value
 	for _, w := range h {
 		allowed = append(allowed, w.value)

@@ -83,7 +83,11 @@ func (r *rig) takePeerStep(n int) (err error) {
 	if k, err = r.kind(a.kind); err != nil {
 		return err
 	}
-	return k.Set(testkit.Key(a.key), testkit.Value(v.id, v.size))
+	if n/6%2 == 0 { // so that plain values and large objects replace each other
+		return k.Set(testkit.Key(a.key), v.bytes())
+	}
+	_, err = k.SetFrom(testkit.Key(a.key), testkit.Stream(v.bytes()), 0)
+	return err
 }
 
 // runPeer runs a peer until it dies, and adds what it did to the journal and the model.
@@ -116,6 +120,7 @@ func TestCutsAfterAProcessIsKilled(t *testing.T) {
 	for point, passes := range map[string]int{
 		crash.RecordDoubled.Name: 3, crash.RecordsCopied.Name: 2, crash.RecordFreed.Name: 8, crash.RecordCut.Name: 4,
 		crash.EntryReplaced.Name: 4, crash.Saving.Name: 8, string(faultfs.Sync): 20, string(faultfs.WriteMeta): 40,
+		crash.ChunksStored.Name: 4, crash.ChunksFreed.Name: 4,
 	} {
 		t.Run(point, func(t *testing.T) {
 			rng := testkit.Rand(t)

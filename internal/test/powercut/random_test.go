@@ -43,6 +43,8 @@ func (r *rig) randomCall(writer int, rng *rand.Rand) error {
 	}
 	ttl := []time.Duration{0, 0, 0, shortTTL, time.Hour}[rng.IntN(5)]
 	switch n := rng.IntN(100); {
+	case n < 4: // each writer has one key in each of these kinds for large objects
+		return r.stream(address{[]string{cache, kept}[n/3], writer * keysPerWriter}, 64*KiB+rng.IntN(20*KiB), ttl)
 	case n < 65:
 		return r.set(a, size, ttl)
 	case n < 72:
@@ -115,6 +117,7 @@ func (r *rig) writeAtRandom(rng *rand.Rand, failing bool) {
 func (r *rig) runOneBoot(rng *rand.Rand) {
 	r.t.Helper()
 	r.shared, r.notDurable, r.evictors = rng.IntN(2) == 0, rng.IntN(12) == 0, 1+rng.IntN(2)
+	r.compress = rng.IntN(2) == 0
 	r.open()
 	r.writeAtRandom(rng, false)
 	switch rng.IntN(4) {

@@ -49,6 +49,7 @@ type config struct {
 	full       bool // the workload fills the disk, so any cache may evict
 	ballast    int  // bytes of RAM to take up, so that swapping starts soon
 	evictors   int
+	compress   bool
 	noHoles    bool // the file system cannot punch them
 }
 
@@ -122,7 +123,7 @@ func (r *rig) advance(d time.Duration) {
 func (r *rig) options() kv.Options {
 	opts := kv.Options{
 		Memory: 4 * MiB, Dir: r.dir(), Disk: r.disk, Durable: !r.notDurable, BufferedIO: true, Lock: virtmem.LockOff,
-		Logger: slog.New(slog.DiscardHandler),
+		Compress: r.compress, Logger: slog.New(slog.DiscardHandler),
 	}
 	opts.Seams.FS, opts.Seams.Clock, opts.Seams.Evictors = r.fs, &r.clock, r.evictors
 	if r.shared {
@@ -190,10 +191,19 @@ func (r *rig) tryOpen() error {
 	}
 	k, err := r.store().CreateKind("ballast", kv.KindOptions{Kept: true, InRAM: true})
 	data := make([]byte, 15*KiB)
-	for i := 0; err == nil && i < r.ballast/len(data); i++ {
+	for i := 0; err == nil && i < r.ballastToAdd()/len(data); i++ {
 		err = k.SetWithTTL(testkit.Key(i), data, 0)
 	}
 	return err
+}
+
+// ballastToAdd counts the buffers for compression as ballast, so that entries have the same RAM with and without them.
+func (r *rig) ballastToAdd() int {
+	const bufferPerEvictor = 128 * KiB
+	if r.compress {
+		return r.ballast - max(r.evictors, 1)*bufferPerEvictor
+	}
+	return r.ballast
 }
 
 func (r *rig) store() handle { return r.handles[int(r.turn.Add(1))%len(r.handles)] }
@@ -257,6 +267,7 @@ func (r *rig) checkCut(replay *faultfs.Replay, p int, loss faultfs.Loss, rng *ra
 	next := r.cut(replay, p, loss, rng)
 	defer next.discard()
 	next.shared, next.notDurable = rng.IntN(16) == 0, rng.IntN(4) == 0 // any store must be able to recover
+	next.compress = rng.IntN(2) == 0
 	err := next.recover()
 	if err == nil {
 		err = next.checkExpiries()
@@ -356,7 +367,16 @@ func (r *rig) write(a address, v value, call func(*kv.Kind) error) error {
 
 func (r *rig) set(a address, size int, ttl time.Duration) error {
 	v := value{int(r.ids.Add(1)), size, r.expiry(ttl)}
-	return r.write(a, v, func(k *kv.Kind) error { return k.SetWithTTL(testkit.Key(a.key), testkit.Value(v.id, size), ttl) })
+	return r.write(a, v, func(k *kv.Kind) error { return k.SetWithTTL(testkit.Key(a.key), v.bytes(), ttl) })
+}
+
+// stream is set through SetFrom, which makes a large object of 64 KiB or more.
+func (r *rig) stream(a address, size int, ttl time.Duration) error {
+	v := value{int(r.ids.Add(1)), size, r.expiry(ttl)}
+	return r.write(a, v, func(k *kv.Kind) error {
+		_, err := k.SetFrom(testkit.Key(a.key), testkit.Stream(v.bytes()), ttl)
+		return err
+	})
 }
 
 func (r *rig) delete(a address) error {

@@ -28,6 +28,7 @@ var scripts = []script{
 	{"restarts", config{disk: 4 * MiB, notDurable: true}, (*rig).playRestarts, false},
 	{"migration", config{disk: 4 * MiB}, (*rig).playMigration, false},
 	{"rebuild", config{disk: 4 * MiB, shared: true}, (*rig).playRebuild, false},
+	{"objects", config{disk: 4 * MiB, compress: true}, (*rig).playObjects, false},
 	{"compaction", config{disk: MiB}, (*rig).playCompaction, true},
 	{"eviction", config{disk: MiB, full: true, ballast: ballast}, (*rig).playEviction, true},
 }
@@ -79,6 +80,36 @@ func (r *rig) playWrites() {
 	r.must(r.flush())
 	r.must(r.dropKind("other"))
 	r.fill(cache, 0, 1, 700, 0)
+}
+
+// playObjects makes each kind of write to large objects that have been flushed, and to one that has not.
+func (r *rig) playObjects() {
+	const size = 70 * KiB
+	for _, kind := range []string{cache, kept} {
+		first, second := address{kind, 0}, address{kind, 1}
+		r.fill(kind, 0, 4, 2*KiB, 0)
+		r.must(r.flush())
+		r.must(r.stream(first, size, 0))
+		r.must(r.stream(second, size, time.Hour))
+		r.must(r.flush())
+		r.breakStream(first, 600*KiB) // more than is read ahead of the first write
+		r.must(r.touch(second, shortTTL))
+		r.must(r.stream(first, size, 0))
+		r.must(r.stream(first, size, 0))
+		r.must(r.flush())
+	}
+	r.must(r.delete(address{kept, 0}))
+	r.fill(cache, 0, 1, 2*KiB, 0)
+	r.must(r.flush())
+	require.Greater(r.t, r.store().Stats().Swap.CompressionRatio, 1.0)
+}
+
+// breakStream stores the chunks of a stream that then fails. The model does not change, so the key's value must survive any cut meanwhile.
+func (r *rig) breakStream(a address, size int) {
+	k, err := r.kind(a.kind)
+	r.must(err)
+	_, err = k.SetFrom(testkit.Key(a.key), testkit.BrokenStream(testkit.Value(0, size)), 0)
+	require.ErrorIs(r.t, err, testkit.ErrBrokenStream)
 }
 
 // outdate writes some keys that are on disk and some that are new, flushes, and writes more.
