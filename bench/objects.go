@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"sync"
 	"time"
 
 	"github.com/swapcache/swapcache"
@@ -21,7 +22,9 @@ type pattern struct {
 	at       int
 }
 
-func newPattern() *pattern { return &pattern{mebibyte: workload.Fill(make([]byte, mib), 1)} }
+var randomMebibyte = sync.OnceValue(func() []byte { return workload.Fill(make([]byte, mib), 1) })
+
+func newPattern() *pattern { return &pattern{mebibyte: randomMebibyte()} }
 
 func (p *pattern) Read(b []byte) (int, error) {
 	n := copy(b, p.mebibyte[p.at:])
@@ -76,24 +79,36 @@ func streamOut(s ours) error {
 }
 
 func benchStream(name, dir string) ([]figure, error) {
+	measure := cacheStream
 	if name == bareFileName {
-		return bareStream(dir)
+		measure = bareStream
 	}
+	randomMebibyte() // which is the source's memory, not the cache's
 	before, _ := workload.RSS()
+	got, err := measure(dir)
+	_, peak := workload.RSS()
+	return []figure{
+		{"in (MiB/s)", got.in, higher},
+		{"out (MiB/s)", got.out, higher},
+		{"rise in RSS, at its peak (MiB)", float64(peak-before) / mib, forInformation},
+		{"read for Stat and a cold range of 100 B (KiB)", float64(got.cold) / kib, forInformation},
+	}, err
+}
+
+type streamFigures struct {
+	in, out float64
+	cold    int64
+}
+
+func cacheStream(dir string) (streamFigures, error) {
 	s, err := openDirect(dir, 32*mib, 8*gib)
 	if err != nil {
-		return nil, err
+		return streamFigures{}, err
 	}
 	in, errIn := mibPerSecond(func() error { return streamIn(s) })
 	cold, errCold := coldRangeCost(s)
 	out, errOut := mibPerSecond(func() error { return streamOut(s) })
-	_, peak := workload.RSS()
-	return []figure{
-		{"in (MiB/s)", in, higher},
-		{"out (MiB/s)", out, higher},
-		{"peak RSS beyond Memory (MiB)", float64(peak-before)/mib - 32, forInformation},
-		{"read for Stat and a cold range of 100 B (KiB)", float64(cold) / kib, forInformation},
-	}, errors.Join(errIn, errCold, errOut)
+	return streamFigures{in, out, cold}, errors.Join(errIn, errCold, errOut)
 }
 
 func coldRangeCost(s ours) (int64, error) {
@@ -111,14 +126,15 @@ func coldRangeCost(s ours) (int64, error) {
 	return s.Stats().Swap.BytesRead - before, err
 }
 
-func bareStream(dir string) ([]figure, error) {
+func bareStream(dir string) (streamFigures, error) {
 	start := time.Now()
 	f, err := bareFile(dir)
 	if err != nil {
-		return nil, err
+		return streamFigures{}, err
 	}
 	defer f.Close()
 	in := gib / mib / time.Since(start).Seconds()
+	cold, errCold := f.ReadAt(aligned(4*kib), gib/2)
 	out, err := mibPerSecond(func() (err error) {
 		buf := aligned(mib)
 		for off := int64(0); err == nil && off < gib; off += mib {
@@ -126,7 +142,7 @@ func bareStream(dir string) ([]figure, error) {
 		}
 		return err
 	})
-	return []figure{{"in (MiB/s)", in, higher}, {"out (MiB/s)", out, higher}}, err
+	return streamFigures{in, out, int64(cold)}, errors.Join(errCold, err)
 }
 
 // benchRanges reads ranges at multiples of their size, and then at any byte. The bare reads are aligned for both.

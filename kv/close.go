@@ -91,6 +91,7 @@ func (s *Store) finishShutdown(ctx context.Context) (err error) {
 	s.maintainer.stop()
 	s.gate.Drain()
 	s.heap.Close()
+	s.objects.staging.unmap(s.storage)
 	switch {
 	case s.disk == nil || s.opts.Scratch:
 	case s.peers == nil:

@@ -276,6 +276,7 @@ type objectPlan struct {
 	limit     int64
 	threshold int // a shorter value is a plain entry
 	chunkLog2 uint8
+	perWrite  int // how many chunks make one write to the disk, with their summary and padding
 }
 
 // planObjects suits the sizes to the memory that each byte of the kind's disk has. A disk that is full of chunks
@@ -299,5 +300,9 @@ func (k *Kind) planObjects() objectPlan {
 	ceilLog2 := func(n int64) int { return min(bits.Len64(uint64(max(n, 1)-1)), largest) }
 	chunkLog2 := max(ceilLog2(disk/memory*4*slotSize), ceilLog2(limit/maxChunks), minChunkLog2)
 	thresholdLog2 := max(ceilLog2(disk/memory*4*smallObjectCost), min(chunkLog2+2, largest))
-	return objectPlan{limit: min(limit, maxChunks<<chunkLog2), threshold: 1 << thresholdLog2, chunkLog2: uint8(chunkLog2)}
+	plan := objectPlan{limit: min(limit, maxChunks<<chunkLog2), threshold: 1 << thresholdLog2, chunkLog2: uint8(chunkLog2), perWrite: 1}
+	if k.swaps {
+		plan.perWrite = max((s.disk.BatchSizeOf(k.owner)-region.PageSize)/int(swap.Footprint(chunkHeadLen+1<<chunkLog2)), 1)
+	}
+	return plan
 }

@@ -36,6 +36,7 @@ type sharedObjectState struct {
 type objectState struct {
 	shared  *sharedObjectState // nil in a region of version 1
 	buffers *streamBuffers
+	staging staging
 	freeing sync.Mutex // held for each step of freeing, so that goroutines do not look for chunks that have gone
 
 	pending atomic.Bool // endings is not empty

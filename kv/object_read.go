@@ -30,7 +30,7 @@ type rangeRead struct {
 	kind   *Kind
 	object object
 	off    int64
-	cold   bool // it is no use of the object
+	cold   bool // it is no use of the chunks
 
 	outcome statID // statDiskHits if any of it has come from there
 }
@@ -39,9 +39,6 @@ type rangeRead struct {
 // If a chunk is missing, the object's descriptor has gone by the time that it returns.
 func (r *rangeRead) fill(dst []byte) error {
 	k, o := r.kind, r.object
-	if !r.cold {
-		k.noteUse(o)
-	}
 	end := o.chunkAt(r.off+int64(len(dst))-1) + 1
 	for n := o.chunkAt(r.off); n < end; n += readGroup {
 		k.store.peers.AbandonIfBroken()
@@ -134,10 +131,9 @@ func (r *rangeRead) fillGroup(dst []byte, from, to chunkNumber) error {
 // readAdjacent reads swapped chunks with as few reads as it can, and reports which it has got.
 func (r *rangeRead) readAdjacent(dst []byte, tickets []swap.Ticket, numbers []chunkNumber) (done [readGroup]bool) {
 	k, s := r.kind, r.kind.store
-	var buf []byte
-	if pooled := s.objects.buffers.tryGet(); pooled != nil {
-		defer s.objects.buffers.put(pooled)
-		buf = pooled.bytes
+	buf := s.objects.staging.tryGet(s.storage)
+	if buf != nil {
+		defer s.objects.staging.put(buf)
 	}
 	s.disk.ReadAdjacent(k.owner, tickets, buf, func(i int, head, body []byte) {
 		n := numbers[i]
@@ -213,6 +209,9 @@ func (s *Store) checkWhole(o object) error {
 // With again, the object has gone, and the caller must search again.
 func (q *search) readWhole(dst []byte, o object) (outcome statID, again bool) {
 	r := rangeRead{kind: q.kind, object: o, cold: q.cold}
+	if !q.cold {
+		q.kind.noteUse(o)
+	}
 	err := r.fill(dst)
 	switch {
 	case err == nil:

@@ -50,7 +50,7 @@ func (k *Kind) SetFrom(key []byte, r io.Reader, ttl time.Duration) (n int64, err
 		return src.read, k.SetWithTTL(key, start.bytes, ttl)
 	}
 	src.unread = start.bytes
-	w := objectWriter{kind: k, object: object{chunkLog2: src.plan.chunkLog2}}
+	w := objectWriter{kind: k, object: object{chunkLog2: src.plan.chunkLog2}, perWrite: src.plan.perWrite}
 	err = w.run(bytes.Clone(key), &src, ttl)
 	return src.read, err
 }
@@ -133,9 +133,10 @@ func (src *source) readStart(to *scratch) error {
 
 // objectWriter is a SetFrom of a large object. It is in a call on the store only while it has something to store.
 type objectWriter struct {
-	kind   *Kind
-	object object
-	hot    bool // the disk evicted its key lately
+	kind     *Kind
+	object   object
+	perWrite int  // chunks
+	hot      bool // the disk evicted its key lately
 
 	holding, tracked bool // how far begin has come
 
@@ -214,6 +215,7 @@ func (w *objectWriter) copyChunks(src *source) error {
 	defer w.inFlight.Wait()
 	pool, places := w.kind.store.objects.buffers, make(chan struct{}, maxWritesInFlight)
 	stride := chunkHeadLen + w.object.chunkSize()
+	var ownBatch chunkBatch
 	own := borrowScratch()
 	defer own.giveBack()
 	for len(src.unread) > 0 || !src.ended {
@@ -222,24 +224,24 @@ func (w *objectWriter) copyChunks(src *source) error {
 			pooled = pool.tryGet()
 		}
 		if pooled == nil {
-			batch, err := w.readBatch(src, own.sized(max(smallPayload>>w.object.chunkLog2, 1)*stride))
+			err := w.readBatch(src, own.sized(max(smallPayload>>w.object.chunkLog2, 1)*stride), &ownBatch)
 			if err == nil {
-				err = w.store(batch)
+				err = w.store(&ownBatch)
 			}
 			if err != nil {
 				return err
 			}
 			continue
 		}
-		batch, err := w.readBatch(src, pooled.bytes[:streamPayload>>w.object.chunkLog2*stride])
-		if err != nil {
+		chunks := min(streamPayload>>w.object.chunkLog2, w.perWrite)
+		if err := w.readBatch(src, pooled.bytes[:chunks*stride], &pooled.batch); err != nil {
 			pool.put(pooled)
 			return err
 		}
 		places <- struct{}{}
 		w.inFlight.Go(func() {
-			if err := w.store(batch); err != nil {
-				w.failure.CompareAndSwap(nil, &err)
+			if err := w.store(&pooled.batch); err != nil {
+				w.failure.CompareAndSwap(nil, new(err))
 			}
 			pool.put(pooled)
 			<-places
@@ -256,17 +258,16 @@ func (w *objectWriter) failed() error {
 }
 
 // readBatch reads as many chunks as buf has room for, unless the stream ends, or an earlier batch has failed.
-func (w *objectWriter) readBatch(src *source, buf []byte) (*chunkBatch, error) {
+func (w *objectWriter) readBatch(src *source, buf []byte, batch *chunkBatch) error {
 	o := &w.object
-	stride := chunkHeadLen + o.chunkSize()
-	batch := &chunkBatch{records: make([]swap.Record, 0, len(buf)/stride)}
-	for e := range slices.Chunk(rawEntry(buf), stride) {
+	*batch = chunkBatch{records: batch.records[:0]}
+	for e := range slices.Chunk(rawEntry(buf), chunkHeadLen+o.chunkSize()) {
 		if err := w.failed(); err != nil {
-			return nil, err
+			return err
 		}
 		n, err := src.fill(e[chunkHeadLen:])
 		if err != nil {
-			return nil, err
+			return err
 		}
 		if n == 0 {
 			break
@@ -281,7 +282,7 @@ func (w *objectWriter) readBatch(src *source, buf []byte) (*chunkBatch, error) {
 		})
 		o.size, batch.end = o.size+int64(n), number+1
 	}
-	return batch, nil
+	return nil
 }
 
 // store is one call on the store. Several can be in flight, so it does not touch the object's size.
@@ -291,7 +292,7 @@ func (w *objectWriter) store(b *chunkBatch) error {
 		err := w.extend(b.end) // first, so that the tracker counts every chunk that there may be
 		for err == nil && b.stored < len(b.records) {
 			if k.swaps {
-				err = k.writeChunks(b)
+				err = k.writeChunks(b, w.perWrite)
 			} else {
 				err = k.setChunk(b)
 			}
@@ -340,9 +341,9 @@ func (k *Kind) setChunk(b *chunkBatch) error {
 
 // writeChunks writes the next few chunks to disk, and gives them slots. The index cannot grow under an eviction lock, so
 // it makes the room first. Chunks that find it gone are left for the next call.
-func (k *Kind) writeChunks(b *chunkBatch) (err error) {
+func (k *Kind) writeChunks(b *chunkBatch, most int) (err error) {
 	s, records := k.store, b.records[b.stored:]
-	records = records[:min(len(records), max(s.disk.BatchSizeOf(k.owner)/(len(records[0].Data)-chunkHeadLen), 1))]
+	records = records[:min(len(records), most)]
 	if err := k.makeRoomForChunks(records); err != nil {
 		return err
 	}

@@ -180,7 +180,10 @@ func (r *Reader) readAt(p []byte, off int64, fill func([]byte, int64) error) (n 
 }
 
 // fill fills p from the store. The range must lie within the value.
-func (r *Reader) fill(p []byte, off int64) error {
+func (r *Reader) fill(p []byte, off int64) error { return r.fetch(p, off, false) }
+
+// fetch is fill. For a scan, it brings no chunk into RAM.
+func (r *Reader) fetch(p []byte, off int64, scan bool) error {
 	if r.copied != nil {
 		copy(p, r.copied[off:])
 		return nil
@@ -189,7 +192,8 @@ func (r *Reader) fill(p []byte, off int64) error {
 		if r.key != nil {
 			return r.fillFromEntry(p, off)
 		}
-		read := rangeRead{kind: r.kind, object: r.object, off: off}
+		r.kind.noteUse(r.object)
+		read := rangeRead{kind: r.kind, object: r.object, off: off, cold: scan}
 		err := read.fill(p)
 		r.count(read.outcome)
 		return err

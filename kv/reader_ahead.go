@@ -7,7 +7,7 @@ import (
 )
 
 // maxWindows is the most windows that a Reader has, with the one that it is reading from.
-const maxWindows = 5
+const maxWindows = 4
 
 // readAhead fetches the parts of a large object that a run of reads is coming to, each on a goroutine of its own.
 // It is never further ahead than the run is long, so a run that stops has wasted at most half of its reads.
@@ -132,18 +132,22 @@ func (r *Reader) fetchAhead(until int64) {
 		}
 		size := min(until-a.next+int64(r.object.chunkSize())-1, streamPayload)
 		w := &window{off: off, bytes: lent.bytes[:r.windowLen(off, size)], pool: pool, lent: lent}
+		scan := r.scanning()
 		w.fetch.Go(func() {
-			w.err = r.fill(w.bytes, w.off)
+			w.err = r.fetch(w.bytes, w.off, scan)
 			w.ready.Store(true)
 		})
 		a.windows = append(a.windows, w)
 	}
 }
 
+// scanning reports whether the run has grown too long for RAM to be of use to it.
+func (r *Reader) scanning() bool { return r.ahead.run > r.kind.store.maxValue.Load() }
+
 // fetchNow reads one window into the Reader's own buffer.
 func (r *Reader) fetchNow() {
 	a := &r.ahead
 	size := r.windowLen(a.next, smallPayload)
 	a.own = slices.Grow(a.own[:0], size)[:size]
-	a.windows = append(a.windows, &window{off: a.next, bytes: a.own, err: r.fill(a.own, a.next)})
+	a.windows = append(a.windows, &window{off: a.next, bytes: a.own, err: r.fetch(a.own, a.next, r.scanning())})
 }

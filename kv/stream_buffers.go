@@ -6,7 +6,9 @@ import (
 	"sync"
 	"weak"
 
+	"github.com/swapcache/swapcache/internal/base/vm"
 	"github.com/swapcache/swapcache/internal/region"
+	"github.com/swapcache/swapcache/virtmem"
 )
 
 // A stream's bytes wait in the Go heap, since a slow one that held part of the region would hold up other calls.
@@ -16,8 +18,10 @@ import (
 const (
 	smallPayload  = 64 << 10
 	streamPayload = 256 << 10
-	// streamBufferSize leaves room for the heads, summaries and padding among that much of an object's records.
-	streamBufferSize = streamPayload + 24<<10
+	// streamBufferSize leaves room for the heads of that much of an object's chunks.
+	streamBufferSize = streamPayload + streamPayload>>minChunkLog2*chunkHeadLen
+	// stagingSize leaves room for their summaries and padding too.
+	stagingSize = streamPayload + 32<<10
 )
 
 // streamBuffers is the larger buffers. They are made when they are first needed.
@@ -27,12 +31,14 @@ type streamBuffers struct {
 	left int // to be made
 }
 
-// streamBuffer starts on a page, as direct I/O needs.
-type streamBuffer struct{ bytes []byte }
+type streamBuffer struct {
+	bytes []byte
+	batch chunkBatch // only spares each use an allocation
+}
 
-// newStreamBuffers allows 3 MiB of them, or less for a small store, and 0.4% of a large one's memory more.
+// newStreamBuffers allows 1.5 MiB of them, or less for a small store, and 0.4% of a large one's memory more.
 func newStreamBuffers(memory int64) *streamBuffers {
-	return &streamBuffers{left: int(min(max(memory/10/streamBufferSize, 3), 11) + min(memory/256/streamBufferSize, 256))}
+	return &streamBuffers{left: int(min(max(memory/16/streamBufferSize, 3), 6) + min(memory/256/streamBufferSize, 256))}
 }
 
 // tryGet returns nil if all are lent.
@@ -48,7 +54,7 @@ func (p *streamBuffers) tryGet() *streamBuffer {
 		return nil
 	}
 	p.left--
-	b := &streamBuffer{region.Align(make([]byte, streamBufferSize+region.PageSize), streamBufferSize, region.PageSize)}
+	b := &streamBuffer{bytes: make([]byte, streamBufferSize)}
 	runtime.AddCleanup(b, replaceBuffer, weak.Make(p)) // for a Reader that is never closed
 	return b
 }
@@ -65,6 +71,46 @@ func replaceBuffer(pool weak.Pointer[streamBuffers]) {
 		p.mu.Lock()
 		defer p.mu.Unlock()
 		p.left++
+	}
+}
+
+// staging is the buffers that the device reads chunks into. They share one huge page, which is mapped when it is first
+// needed: a read into contiguous memory can be twice as fast. They are used only inside calls, and no one waits for them either.
+type staging struct {
+	mapping sync.Once
+	mapped  []byte
+	free    chan []byte
+}
+
+// tryGet returns nil if all are lent, or none could be mapped.
+func (st *staging) tryGet(storage *virtmem.Storage) []byte {
+	st.mapping.Do(func() {
+		calls := storage.Seams().Memory
+		mapped, err := calls.Map(2 * vm.HugePageSize)
+		if err != nil {
+			return
+		}
+		page := region.Align(mapped, vm.HugePageSize, vm.HugePageSize)
+		_ = calls.Advise(page, storage.Info().Pages != virtmem.NormalPages) // normal pages will do
+		st.mapped, st.free = mapped, make(chan []byte, len(page)/stagingSize)
+		for b := range slices.Chunk(page[:cap(st.free)*stagingSize], stagingSize) {
+			st.free <- b
+		}
+	})
+	select {
+	case b := <-st.free:
+		return b
+	default:
+		return nil
+	}
+}
+
+func (st *staging) put(b []byte) { st.free <- b }
+
+// unmap must come after the last call.
+func (st *staging) unmap(storage *virtmem.Storage) {
+	if st.mapped != nil {
+		_ = storage.Seams().Memory.Unmap(st.mapped) // it fails only for a range that is not mapped
 	}
 }
 

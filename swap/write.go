@@ -18,9 +18,13 @@ const (
 // maxWriteTries bounds how often one write finds the file system full. Each time lowers the capacity, so the next try evicts instead.
 const maxWriteTries = 4
 
-// BatchSize returns how many bytes are best given to one Write: the log's buffer, unless that is over 1/32 of the disk.
+// BatchSize returns how many bytes are best given to one Write: what fills the log's buffer, unless that is over 1/32 of the disk.
 func (s *Store) BatchSize() int {
-	return int(min(int64(len(s.writers.first().log.buf)), s.env.opts.Size/32))
+	size := int64(len(s.writers.first().log.buf))
+	if s.compression != nil {
+		size *= expectedRatio
+	}
+	return int(min(size, s.env.opts.Size/32))
 }
 
 // BatchSizeOf is BatchSize for one owner, whose quota may call for less.

@@ -17,6 +17,8 @@ const (
 	minCompressed = 128
 	// leastGain is the inverse of the least that a body must shrink by, to be worth expanding at every read.
 	leastGain = 16
+	// expectedRatio is how much larger batches are with compression, so that the writes are not much smaller.
+	expectedRatio = 2
 	// trialBlocks is after how many blocks a body that has not shrunk is given up on.
 	trialBlocks = 2
 )
@@ -44,7 +46,7 @@ func (s *Store) reserveCompressors(storage *virtmem.Storage) error {
 	totals, err := virtmem.Reserve[compressionTotals](storage, 1)
 	for _, w := range s.writers.all {
 		var errBuffer error
-		w.compressor.buf, errBuffer = virtmem.Reserve[byte](storage, len(w.log.buf)+compress.MaxBlock)
+		w.compressor.buf, errBuffer = virtmem.Reserve[byte](storage, expectedRatio*len(w.log.buf)+compress.MaxBlock)
 		err = errors.Join(err, errBuffer)
 	}
 	if err == nil {
