@@ -42,7 +42,7 @@ func (o blockOwner) Prefetch(ref blockstack.Ref) {
 // Evacuate asks the heap what is to become of a block, and does it, all with the block's stripe locked.
 func (o blockOwner) Evacuate(ref blockstack.Ref, eviction *memalloc.Eviction) {
 	o.evacuate(ref, eviction)
-	o.finishEndings(false)
+	o.finishEndings()
 }
 
 func (o blockOwner) evacuate(ref blockstack.Ref, eviction *memalloc.Eviction) {
@@ -112,7 +112,7 @@ func (o blockOwner) Swapped(ref blockstack.Ref, loc swap.Loc, err error) {
 // Expire drops the block's entry if it has expired. If the entry stays, Expire returns its expiry.
 func (o blockOwner) Expire(ref blockstack.Ref) swap.Time {
 	expiry := o.expire(ref)
-	o.finishEndings(true) // a kept kind that is full sweeps for its room
+	o.finishEndings()
 	return expiry
 }
 

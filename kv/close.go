@@ -95,7 +95,7 @@ func (s *Store) finishShutdown(ctx context.Context) (err error) {
 	switch {
 	case s.disk == nil || s.opts.Scratch:
 	case s.peers == nil:
-		s.finishEndings(true)
+		s.finishEndings()
 		err = s.saveAndSeal(ctx, swap.Closing)
 	default:
 		err = s.depart(ctx)

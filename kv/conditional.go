@@ -122,7 +122,12 @@ func (k *Kind) Touch(key []byte, ttl time.Duration) error {
 			block, _, err = k.pinValue(key, true)
 			if err == nil {
 				terms.expect, terms.role = s.entryAt(block).revision(), s.entryAt(block).role()
-				err = k.setEntry(key, s.entryAt(block).value(), expiry, &terms)
+				write := func() error { return k.setEntry(key, s.entryAt(block).value(), expiry, &terms) }
+				if terms.role == descriptorRole {
+					err = k.withObjectMemory(0, write)
+				} else {
+					err = write()
+				}
 				s.heap.Unpin(block)
 			}
 		}

@@ -77,7 +77,7 @@ func (k *Kind) clear() {
 				k.dropEntry(c, statDeletes)
 			}
 		})
-		k.store.finishEndings(true)
+		k.store.finishEndings()
 		_ = k.store.awaitLiveMap() // here, where no stripe is locked. The caller meets any error again
 	}
 }

@@ -27,6 +27,7 @@ import (
 //	object_write.go    SetFrom
 //	object_read.go     reading a range of chunks
 //	object_free.go     what follows the loss of a descriptor or of a chunk
+//	object_memory.go   the RAM that descriptors and trackers take
 //	object_collect.go  what a dead process or a fault has left
 //	object_restore.go  putting objects together at Open
 
@@ -47,7 +48,7 @@ const (
 	chunkHeadLen  = headerSize + chunkKeyLen
 	descriptorLen = 17
 	trackerKeyLen = 4
-	trackerLen    = 48
+	trackerLen    = 56
 )
 
 // objectID is random. Its top half is the objectNumber.
@@ -181,8 +182,12 @@ type tracker struct {
 	written swap.Turn // when its SetFrom began
 	used    swap.Turn // when it was last read, or while it has a writer, added to
 	chunks  chunkNumber
-	why     statID // what it lost a chunk to
-	doomed  bool   // it has lost a chunk
+	// The first intact chunks are all there, as long as the store's count of stray losses is still losses.
+	intact chunkNumber
+	losses uint32
+	keyLen uint16
+	why    statID // what it lost a chunk to
+	doomed bool   // it has lost a chunk
 }
 
 func (s *Store) trackerAt(place index.Place) *tracker {
@@ -216,13 +221,12 @@ func (k *Kind) updateTracker(n objectNumber, change func(*tracker)) (tracker, bo
 
 func (k *Kind) trackerOf(n objectNumber) (tracker, bool) { return k.updateTracker(n, nil) }
 
-// addTracker adds one, unless its number is taken. That is terms.done.
-func (k *Kind) addTracker(t tracker, terms *writeTerms) error {
+// encodeTracker returns a tracker's value, and notes that the kind has one.
+func (k *Kind) encodeTracker(t tracker) []byte {
+	k.store.objects.shared.hasHad[k.owner].Store(true)
 	value := make(region.Mem, trackerLen)
 	*region.At[tracker](value, 0) = t
-	*terms = writeTerms{when: sameVersion, role: trackerRole, uncounted: true}
-	k.store.objects.shared.hasHad[k.owner].Store(true)
-	return k.setEntry(t.id.number().trackerKey(), value, swap.Never, terms)
+	return value
 }
 
 // lockDescriptor is lockTracker for an object's descriptor. It reports whether there is one.
@@ -276,7 +280,7 @@ type objectPlan struct {
 	limit     int64
 	threshold int // a shorter value is a plain entry
 	chunkLog2 uint8
-	perWrite  int // how many chunks make one write to the disk, with their summary and padding
+	perWrite  int // how many chunks go to the disk together. With their summary and padding, they fill the log's buffer
 }
 
 // planObjects suits the sizes to the memory that each byte of the kind's disk has. A disk that is full of chunks
@@ -300,9 +304,10 @@ func (k *Kind) planObjects() objectPlan {
 	ceilLog2 := func(n int64) int { return min(bits.Len64(uint64(max(n, 1)-1)), largest) }
 	chunkLog2 := max(ceilLog2(disk/memory*4*slotSize), ceilLog2(limit/maxChunks), minChunkLog2)
 	thresholdLog2 := max(ceilLog2(disk/memory*4*smallObjectCost), min(chunkLog2+2, largest))
-	plan := objectPlan{limit: min(limit, maxChunks<<chunkLog2), threshold: 1 << thresholdLog2, chunkLog2: uint8(chunkLog2), perWrite: 1}
+	plan := objectPlan{limit: min(limit, maxChunks<<chunkLog2), threshold: 1 << thresholdLog2, chunkLog2: uint8(chunkLog2)}
 	if k.swaps {
-		plan.perWrite = max((s.disk.BatchSizeOf(k.owner)-region.PageSize)/int(swap.Footprint(chunkHeadLen+1<<chunkLog2)), 1)
+		size := max(s.disk.BatchSizeOf(k.owner), int(min(disk/32, streamPayload))) // a smaller one would be much of it padding
+		plan.perWrite = (size - region.PageSize) / int(swap.Footprint(chunkHeadLen+1<<chunkLog2))
 	}
 	return plan
 }

@@ -42,7 +42,7 @@ func (s *Store) collectObjects() {
 		return
 	}
 	c, m := s.inSteps(), &s.maintainer
-	c.step(func() { s.finishEndings(true) })
+	c.step(func() { s.finishEndings() })
 	if start := time.Now(); s.objects.shared.walkDue.Load() && start.After(m.nextWalk) {
 		c.walkObjects()
 		m.nextWalk = time.Now().Add(4 * time.Since(start)) // a disk that keeps failing keeps asking for one
@@ -104,6 +104,7 @@ func (k *Kind) review(n objectNumber) {
 	}
 	if !k.store.peers.Alive(t.writer) {
 		if complete := k.visitChunks(t.id, t.chunks, nil); !complete {
+			k.updateTracker(n, func(t *tracker) { t.intact = 0 })
 			k.doom(n, k.likelyLoss())
 		}
 	}

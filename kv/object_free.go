@@ -2,15 +2,14 @@ package kv
 
 import (
 	"math"
-	"math/rand/v2"
 	"sync"
 	"sync/atomic"
 
 	"github.com/swapcache/swapcache/internal/base/crash"
+	"github.com/swapcache/swapcache/internal/base/lock"
 	"github.com/swapcache/swapcache/internal/engine/index"
 	"github.com/swapcache/swapcache/internal/engine/keyhash"
 	"github.com/swapcache/swapcache/internal/peers"
-	"github.com/swapcache/swapcache/memalloc"
 	"github.com/swapcache/swapcache/swap"
 	"github.com/swapcache/swapcache/virtmem"
 )
@@ -29,7 +28,11 @@ type sharedObjectState struct {
 	// inHand has the ID of each process that has a stream in flight, or an ending to see to. If that dies, a walk is due.
 	inHand  [peers.Max]atomic.Uint64
 	walkDue atomic.Bool
+	any     atomic.Bool                 // there has been an object
 	hasHad  [swap.MaxOwners]atomic.Bool // the kinds that may have any
+	// losses counts the chunks that have been lost without their trackers being told first.
+	losses  atomic.Uint32
+	freeing lock.Mutex // held for each step of freeing. It comes after the eviction locks
 }
 
 // objectState is this process's part in large objects.
@@ -37,7 +40,7 @@ type objectState struct {
 	shared  *sharedObjectState // nil in a region of version 1
 	buffers *streamBuffers
 	staging staging
-	freeing sync.Mutex // held for each step of freeing, so that goroutines do not look for chunks that have gone
+	freeing *lock.LongMutex
 
 	pending atomic.Bool // endings is not empty
 	mu      sync.Mutex  // guards the rest. It may be taken under a stripe
@@ -64,6 +67,8 @@ func (s *Store) reserveObjects() error {
 		return err
 	}
 	s.objects.shared, s.objects.buffers = &shared[0], newStreamBuffers(s.opts.Memory)
+	s.objects.freeing = lock.NewLongMutex(&shared[0].freeing, s.peers)
+	s.pool.SetAside(s.setAsideForObjects)
 	s.pool.HideTagsFrom(keyhash.FirstReservedTag)
 	return nil
 }
@@ -122,9 +127,13 @@ func (k *Kind) noteRemoval(place index.Place, why statID) {
 		s.noteEnding(ending{kind: k, number: s.numberAt(place)})
 	case !s.hasTag(place, chunkTag):
 	case place.OnDisk(): // a slot does not say which object's it is
+		s.objects.shared.losses.Add(1)
 		s.objects.shared.walkDue.Store(true)
 		s.maintainer.wake()
 	default:
+		if k.swaps {
+			s.objects.shared.losses.Add(1)
+		}
 		id, _ := decodeChunkKey(s.entryAt(place.Ref()).key())
 		s.noteEnding(ending{k, id.number(), true, why})
 	}
@@ -154,6 +163,12 @@ func (s *Store) finishEnding(e ending) {
 	}
 }
 
+// endObject notes an ending, and finishes it.
+func (s *Store) endObject(e ending) {
+	s.noteEnding(e)
+	s.finishEnding(e)
+}
+
 // freeReplacedObject ends a write or a delete. No stripe may be locked.
 func (q *search) freeReplacedObject() {
 	if q.replaced != 0 {
@@ -161,8 +176,8 @@ func (q *search) freeReplacedObject() {
 	}
 }
 
-// finishEndings finishes those that are listed, apart from those of kept kinds unless ofKept is set, since they read the disk.
-func (s *Store) finishEndings(ofKept bool) {
+// finishEndings finishes those that are listed.
+func (s *Store) finishEndings() {
 	o := &s.objects
 	if !o.pending.Load() {
 		return
@@ -170,9 +185,7 @@ func (s *Store) finishEndings(ofKept bool) {
 	var list []ending
 	o.mu.Lock()
 	for e := range o.endings {
-		if ofKept || !e.kind.opts.Kept {
-			list = append(list, e)
-		}
+		list = append(list, e)
 	}
 	o.mu.Unlock()
 	for _, e := range list {
@@ -232,15 +245,21 @@ func (k *Kind) dropDescriptor(keyHash index.Hash, id objectID, why statID) {
 // freeLastChunks frees a batch from the end of an object, or with the last batch its tracker. It reports whether there is more to do now.
 func (k *Kind) freeLastChunks(id objectID) (more bool) {
 	s := k.store
-	s.objects.freeing.Lock()
+	s.objects.freeing.LockOrAbandon()
 	defer s.objects.freeing.Unlock()
 	s.peers.AbandonIfBroken()
-	t, ok := k.trackerOf(id.number())
-	if !ok || t.id != id {
+	var from chunkNumber
+	var before tracker
+	k.updateTracker(id.number(), func(t *tracker) {
+		if t.id == id {
+			before, from = *t, t.chunks-min(t.chunks, freeBatch)
+			t.intact = min(t.intact, from) // in case this step is cut short
+		}
+	})
+	if before.id != id {
 		return false
 	}
-	from := t.chunks - min(t.chunks, freeBatch)
-	if all := k.dropChunks(id, from, t.chunks); !all {
+	if all := k.dropChunks(before, from); !all {
 		s.objects.shared.walkDue.Store(true) // which tries again
 		return false
 	}
@@ -258,15 +277,18 @@ func (k *Kind) freeLastChunks(id objectID) (more bool) {
 	return from > 0
 }
 
-// dropChunks drops a range of chunks, and reports whether it could. As for any key, a slot is taken for a swapped
-// chunk's without a read only in a wide table.
-func (k *Kind) dropChunks(id objectID, from, to chunkNumber) (all bool) {
-	if k.swaps && !k.index.Wide() {
-		k.dropReadableChunks(id, from, to)
-	}
-	for n := from; n < to; n++ {
-		q, key := k.chunkSearch(id, n)
-		if _, found := q.lockSlotByHash(key[:]); found {
+// dropChunks drops an object's chunks from one on, and reports whether it could. If a chunk is sure to be there and only one
+// slot has its hash, that slot is the chunk's. Otherwise it is deleted as a key is, which in a kept kind takes a read.
+func (k *Kind) dropChunks(t tracker, from chunkNumber) (all bool) {
+	for n := from; n < t.chunks; n++ {
+		q, key := k.chunkSearch(t.id, n)
+		_, found := q.lockCandidate(key[:])
+		sure := n < t.intact && t.losses == k.store.objects.shared.losses.Load()
+		if found && (!sure || q.hasAnotherCandidate()) {
+			q.unlock()
+			_, found = q.lockSlotByHash(key[:])
+		}
+		if found {
 			k.dropEntry(&q.cursor, statNone)
 		}
 		q.unlock()
@@ -277,30 +299,6 @@ func (k *Kind) dropChunks(id objectID, from, to chunkNumber) (all bool) {
 	return true
 }
 
-// dropReadableChunks makes a few large reads where dropChunks would make many small ones.
-func (k *Kind) dropReadableChunks(id objectID, from, to chunkNumber) {
-	var tickets []swap.Ticket
-	var numbers []chunkNumber
-	for n := from; n < to; n++ {
-		k.eachChunkSlot(id, n, func(place index.Place) memalloc.Heat {
-			if place.OnDisk() {
-				tickets, numbers = append(tickets, k.store.disk.Ticket(place.Loc())), append(numbers, n)
-			}
-			return place.Heat()
-		})
-	}
-	k.store.disk.ReadAdjacent(k.owner, tickets, nil, func(i int, head, body []byte) {
-		q, key := k.chunkSearch(id, numbers[i])
-		if !k.isRecordOf(key[:], head, body) {
-			return
-		}
-		if stillThere := q.lockTicket(tickets[i]); stillThere {
-			k.dropEntry(&q.cursor, statNone)
-		}
-		q.unlock()
-	})
-}
-
 // evictChunk gives up the record of a chunk, if it is still live, and with it the whole object. No stripe may be locked.
 func (k *Kind) evictChunk(hash index.Hash, loc swap.Loc, why statID) {
 	var c index.Cursor
@@ -309,9 +307,8 @@ func (k *Kind) evictChunk(hash index.Hash, loc swap.Loc, why statID) {
 	if !held {
 		return
 	}
-	e := ending{k, objectOfChunk(hash), true, why}
-	k.store.noteEnding(e)
-	k.store.finishEnding(e)
+	k.store.endObject(ending{k, objectOfChunk(hash), true, why})
+	k.updateTracker(objectOfChunk(hash), func(t *tracker) { t.intact = 0 })
 	if held = k.lockRecord(&c, hash, loc); held { // it has a writer, which will free the rest, or no tracker
 		k.dropEntry(&c, statNone)
 	}
@@ -333,7 +330,7 @@ func (k *Kind) unlockAndEvict(c *index.Cursor) {
 		k.dropEntry(c, statIndexFull)
 		c.Unlock()
 	}
-	s.finishEndings(false)
+	s.finishEndings()
 }
 
 // evictUnknownChunk is evictChunk given only what a slot keeps of the hash. It reads the rest from the record.
@@ -350,31 +347,4 @@ func (k *Kind) evictUnknownChunk(kept index.Hash, ticket swap.Ticket) {
 		k.dropEntry(&q.cursor, statIndexFull)
 	}
 	q.unlock()
-}
-
-// evictAnObject makes room for descriptors and trackers. Of the objects in one tablet, it evicts the one that has gone
-// unused for longest. It returns false if the kind has none that is finished.
-func (k *Kind) evictAnObject() bool {
-	var victim tracker
-	lastUse := func(t tracker) swap.Turn { return max(t.written, t.used) }
-	consider := func(c *index.Cursor) {
-		if !k.store.hasTag(c.Place(), trackerTag) {
-			return
-		}
-		if t := *k.store.trackerAt(c.Place()); t.writer == 0 && !t.doomed && (victim.id == 0 || lastUse(t) < lastUse(victim)) {
-			victim = t
-		}
-	}
-	for _, pos := range []index.Position{k.index.StartOf(index.Hash(rand.Uint64())), 0} {
-		for pos < index.End && victim.id == 0 {
-			pos = k.index.Step(pos, consider)
-		}
-	}
-	if victim.id == 0 {
-		return false
-	}
-	e := ending{k, victim.id.number(), true, statIndexFull}
-	k.store.noteEnding(e)
-	k.store.finishEnding(e)
-	return true
 }

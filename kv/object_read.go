@@ -44,9 +44,9 @@ func (r *rangeRead) fill(dst []byte) error {
 		k.store.peers.AbandonIfBroken()
 		err := r.fillGroup(dst, n, min(n+readGroup, end))
 		if errors.Is(err, errGone) || errors.Is(err, swap.ErrChecksum) {
-			k.store.finishEndings(false) // one of which may know why
+			k.store.finishEndings() // one of which may know why
 			k.dropDescriptor(o.keyHash, o.id, k.likelyLoss())
-			k.store.finishEndings(false)
+			k.store.finishEndings()
 		}
 		if err != nil {
 			return err

@@ -5,7 +5,9 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/swapcache/swapcache/blockstack"
 	"github.com/swapcache/swapcache/internal/engine/index"
+	"github.com/swapcache/swapcache/memalloc"
 	"github.com/swapcache/swapcache/swap"
 )
 
@@ -15,7 +17,7 @@ import (
 
 // restoreObjects must follow the swap store's Restore, before anything else uses the store.
 func (s *Store) restoreObjects() error {
-	for k := range s.allKinds {
+	for _, k := range s.savedKinds() {
 		if k.index.Hidden() == 0 {
 			continue
 		}
@@ -113,33 +115,58 @@ func (k *Kind) adoptObject(e rawEntry, loc swap.Loc) (held bool, err error) {
 		return false, nil
 	}
 	o := decodeDescriptor(e.value(), s.hash(e.key()))
-	complete := o.valid() && k.visitChunks(o.id, o.chunks(), nil)
-	var terms writeTerms
-	if complete {
-		err = k.addTracker(tracker{id: o.id, keyHash: o.keyHash, chunks: o.chunks()}, &terms)
-	}
-	if err != nil {
-		return false, err
-	}
-	if !terms.done {
+	_, taken := k.trackerOf(o.id.number())
+	if !o.valid() || taken || !k.visitChunks(o.id, o.chunks(), nil) {
 		k.count(statLostToFault)
 		return false, nil
 	}
-	terms = writeTerms{expect: e.revision(), keepVersion: true, role: descriptorRole, uncounted: true}
-	err = k.setEntry(e.key(), e.value(), e.expiry(), &terms)
+	t := rawEntry(make([]byte, headerSize+trackerKeyLen+trackerLen))
+	t.setKey(k.owner, o.id.number().trackerKey())
+	// The tracker has this process for its writer until the descriptor is there, or making room for that would free the object.
+	t.setValue(k.encodeTracker(tracker{id: o.id, keyHash: o.keyHash, writer: s.peers.Self(), chunks: o.chunks(), keyLen: uint16(e.keyLen())}), swap.Never, trackerRole)
+	if err := k.withObjectMemory(0, func() error { return k.restoreEntry(t, 0) }); err != nil {
+		return false, err
+	}
+	k.markChunks(o)
+	err = k.withObjectMemory(e.keyLen(), func() error { return k.restoreEntry(e, loc) })
+	k.updateTracker(o.id.number(), func(t *tracker) {
+		if !t.doomed {
+			t.intact = t.chunks
+		}
+		t.writer = 0
+	})
+	k.freeIfEnded(o.id.number())
+	return err == nil, err
+}
 
-	var c index.Cursor
-	held = k.lockDescriptor(&c, o.keyHash, o.id)
-	if held {
-		s.entryAt(c.Place().Ref()).setDiskCopy(loc)
-		s.blocks.MarkClean(c.Place().Ref())
+// restoreEntry puts a descriptor, with its disk copy, or a tracker into RAM. It is not a write, and is spared a write's
+// limits, since what was held before has to fit again.
+func (k *Kind) restoreEntry(e rawEntry, diskCopy swap.Loc) error {
+	s := k.store
+	q := k.search(s.slotHash(e))
+	ref, err := s.heap.Alloc(k.blockLen(e.len()), memalloc.Kept)
+	if errors.Is(err, ErrFull) && s.pool.Squeeze() { // recovery gives the index all the room that it likes
+		ref, err = s.heap.Alloc(k.blockLen(e.len()), memalloc.Kept)
 	}
-	c.Unlock()
-	if held {
-		k.markChunks(o)
+	if err != nil {
+		return err
 	}
-	k.freeIfEnded(o.id.number()) // a full index may have evicted part of it meanwhile
-	return held, err
+	copy(s.entryAt(ref), e[:e.len()])
+	s.entryAt(ref).setDiskCopy(diskCopy)
+	for q.lock(); q.cursor.FullForRefill(); q.lock() {
+		if err := q.unlockAndMakeSlot(); err != nil {
+			s.heap.Unpin(ref)
+			return err
+		}
+	}
+	defer q.unlock()
+	if diskCopy == 0 {
+		ref |= blockstack.Dirty
+	}
+	s.blocks.Activate(ref)
+	s.heap.NoteExpiry(ref, e.expiry())
+	q.cursor.Insert(s.placeOf(ref))
+	return nil
 }
 
 // markChunks marks an object's chunks. Where several slots have a chunk's hash it reads their keys, or the chunk of an
@@ -149,7 +176,12 @@ func (k *Kind) markChunks(o object) {
 		if slots := k.eachChunkSlot(o.id, n, nil); slots > 1 && k.markChunkByKey(o.id, n) {
 			continue
 		}
-		k.eachChunkSlot(o.id, n, settingHeat(1))
+		k.eachChunkSlot(o.id, n, func(place index.Place) memalloc.Heat {
+			if place.Heat() > 0 { // two objects claim it, so one of them may lack a chunk
+				k.store.objects.shared.losses.Add(1)
+			}
+			return 1
+		})
 	}
 }
 
@@ -158,6 +190,8 @@ func (k *Kind) markChunkByKey(id objectID, n chunkNumber) bool {
 	q, key := k.chunkSearch(id, n)
 	if _, found := q.lockSlot(key[:]); found {
 		q.cursor.SetHeat(1)
+	} else {
+		k.store.objects.shared.losses.Add(1)
 	}
 	q.unlock()
 	return q.blocked == nil

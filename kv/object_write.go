@@ -2,12 +2,12 @@ package kv
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/swapcache/swapcache/internal/base/bytesize"
@@ -26,7 +26,7 @@ const (
 )
 
 // SetFrom stores all that r gives under key, and returns how many bytes it read. The value appears whole, when r has
-// ended, and its ttl counts from then; zero is the default. After any error the key has the value that it had.
+// ended, and its ttl counts from then; zero is the default. After any error the key has the value that it had, unless that has been evicted.
 //
 // The value may be a quarter of Disk, or of the kind's quota. A large one goes straight to disk, and takes no RAM from
 // other entries. For a kind that does not swap, the limit is Set's. No other call waits for r, not even Close.
@@ -135,13 +135,17 @@ func (src *source) readStart(to *scratch) error {
 type objectWriter struct {
 	kind     *Kind
 	object   object
+	keyLen   uint16
 	perWrite int  // chunks
 	hot      bool // the disk evicted its key lately
 
-	holding, tracked bool // how far begin has come
+	replacing        objectNumber // the key's present object, or 0
+	holding, tracked bool         // how far begin has come
 
-	inFlight sync.WaitGroup
-	failure  atomic.Pointer[error] // of a batch that was in flight
+	inFlight    sync.WaitGroup
+	mu          sync.Mutex  // guards the rest
+	failure     error       // of the first batch to fail
+	firstUnsure chunkNumber // after a failure, the first chunk that may not have been stored
 }
 
 func (w *objectWriter) run(key []byte, src *source, ttl time.Duration) error {
@@ -167,9 +171,14 @@ func (w *objectWriter) begin(key []byte) error {
 	if !w.holding {
 		s.holdObjects(1)
 		w.holding = true
-		w.object.keyHash = s.hash(key)
+		w.object.keyHash, w.keyLen = s.hash(key), uint16(len(key))
 		w.hot = k.swaps && s.ghosts.recall(diskTier, w.object.keyHash, k.owner)
 	}
+	q := k.search(w.object.keyHash)
+	if place, found := q.lockCandidate(key); found {
+		w.replacing = s.numberAt(place)
+	}
+	q.unlock()
 	for !w.tracked {
 		w.object.id = objectID(entropy.Uint64() | 1<<32)
 		if err := w.addTracker(); err != nil {
@@ -181,26 +190,13 @@ func (w *objectWriter) begin(key []byte) error {
 
 func (w *objectWriter) addTracker() error {
 	k, s := w.kind, w.kind.store
-	t := tracker{id: w.object.id, keyHash: w.object.keyHash, writer: s.peers.Self()}
+	t := tracker{id: w.object.id, keyHash: w.object.keyHash, writer: s.peers.Self(), losses: s.objects.shared.losses.Load(), keyLen: w.keyLen}
 	if k.swaps {
 		t.written = s.disk.Turn()
 	}
-	var terms writeTerms
+	terms := writeTerms{when: sameVersion, role: trackerRole}
 	defer func() { w.tracked = terms.done }() // even if the call is abandoned
-	return k.evictingObjects(func() error { return k.addTracker(t, &terms) })
-}
-
-// evictingObjects repeats the write of a descriptor or a tracker for as long as it lacks memory, and an object can make way.
-func (k *Kind) evictingObjects(write func() error) error {
-	for {
-		err := write()
-		if !errors.Is(err, ErrFull) || k.opts.Kept {
-			return err
-		}
-		if evicted := k.evictAnObject(); !evicted {
-			return err
-		}
-	}
+	return k.withObjectMemory(0, func() error { return k.setEntry(t.id.number().trackerKey(), k.encodeTracker(t), swap.Never, &terms) })
 }
 
 // chunkBatch is chunks that lie in one buffer, each after its head.
@@ -233,16 +229,14 @@ func (w *objectWriter) copyChunks(src *source) error {
 			}
 			continue
 		}
-		chunks := min(streamPayload>>w.object.chunkLog2, w.perWrite)
+		chunks := min(streamPayload>>w.object.chunkLog2, max(w.perWrite, 1))
 		if err := w.readBatch(src, pooled.bytes[:chunks*stride], &pooled.batch); err != nil {
 			pool.put(pooled)
 			return err
 		}
 		places <- struct{}{}
 		w.inFlight.Go(func() {
-			if err := w.store(&pooled.batch); err != nil {
-				w.failure.CompareAndSwap(nil, new(err))
-			}
+			_ = w.store(&pooled.batch) // w keeps the error
 			pool.put(pooled)
 			<-places
 		})
@@ -251,10 +245,9 @@ func (w *objectWriter) copyChunks(src *source) error {
 }
 
 func (w *objectWriter) failed() error {
-	if err := w.failure.Load(); err != nil {
-		return *err
-	}
-	return nil
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return w.failure
 }
 
 // readBatch reads as many chunks as buf has room for, unless the stream ends, or an earlier batch has failed.
@@ -288,7 +281,7 @@ func (w *objectWriter) readBatch(src *source, buf []byte, batch *chunkBatch) err
 // store is one call on the store. Several can be in flight, so it does not touch the object's size.
 func (w *objectWriter) store(b *chunkBatch) error {
 	k := w.kind
-	return k.store.callWithRetry(func() error {
+	err := k.store.callWithRetry(func() error {
 		err := w.extend(b.end) // first, so that the tracker counts every chunk that there may be
 		for err == nil && b.stored < len(b.records) {
 			if k.swaps {
@@ -300,6 +293,15 @@ func (w *objectWriter) store(b *chunkBatch) error {
 		crash.ChunksStored.Pass()
 		return err
 	})
+	if err != nil {
+		w.mu.Lock()
+		defer w.mu.Unlock()
+		if unsure := b.end - chunkNumber(len(b.records)-b.stored); w.failure == nil || unsure < w.firstUnsure {
+			w.firstUnsure = unsure
+		}
+		w.failure = cmp.Or(w.failure, err)
+	}
+	return err
 }
 
 // extend raises the tracker's count, and fails if the object has lost a chunk.
@@ -311,6 +313,9 @@ func (w *objectWriter) extend(chunks chunkNumber) error {
 			t.used = k.store.disk.Turn()
 		}
 	})
+	if w.replacing != 0 && k.swaps { // the stream must not evict the value that it would leave if it failed
+		k.updateTracker(w.replacing, func(t *tracker) { t.used = k.store.disk.Turn() })
+	}
 	switch {
 	case !ok || k.dropped():
 		return ErrDropped
@@ -330,7 +335,7 @@ func errChunkLost(why statID) error {
 // setChunk stores the next chunk in RAM. It stays hot until the object is complete.
 func (k *Kind) setChunk(b *chunkBatch) error {
 	e := rawEntry(b.records[b.stored].Data)
-	if err := k.setEntry(e.key(), e.value(), swap.Never, &writeTerms{role: chunkRole, uncounted: true}); err != nil {
+	if err := k.setEntry(e.key(), e.value(), swap.Never, &writeTerms{role: chunkRole}); err != nil {
 		return err
 	}
 	id, n := decodeChunkKey(e.key())
@@ -343,7 +348,7 @@ func (k *Kind) setChunk(b *chunkBatch) error {
 // it makes the room first. Chunks that find it gone are left for the next call.
 func (k *Kind) writeChunks(b *chunkBatch, most int) (err error) {
 	s, records := k.store, b.records[b.stored:]
-	records = records[:min(len(records), most)]
+	records = records[:min(len(records), max(most, 1))]
 	if err := k.makeRoomForChunks(records); err != nil {
 		return err
 	}
@@ -436,14 +441,23 @@ func (w *objectWriter) commit(key []byte, ttl time.Duration, terms *writeTerms) 
 		return err
 	}
 	k.updateTracker(o.id.number(), func(t *tracker) { t.used = 0 }) // it has yet to be read
-	return k.evictingObjects(func() error { return k.setEntry(key, o.descriptor(), expiry, terms) })
+	return k.withObjectMemory(len(key), func() error { return k.setEntry(key, o.descriptor(), expiry, terms) })
 }
 
 // end lets go of the object, which frees it unless it is the key's value.
 func (w *objectWriter) end() error {
 	k := w.kind
 	if w.tracked {
-		k.updateTracker(w.object.id.number(), func(t *tracker) { t.writer = 0 })
+		k.updateTracker(w.object.id.number(), func(t *tracker) {
+			switch {
+			case t.doomed:
+			case w.failure != nil:
+				t.intact = min(t.chunks, w.firstUnsure)
+			default:
+				t.intact = t.chunks
+			}
+			t.writer = 0
+		})
 		k.freeIfEnded(w.object.id.number())
 	}
 	if w.holding {
@@ -454,9 +468,10 @@ func (w *objectWriter) end() error {
 }
 
 // saveDescriptor gives a new descriptor its disk copy, since no swap-out ever will. If that fails, Flush or Close tries again.
-func (k *Kind) saveDescriptor(keyHash index.Hash) {
+// A store that has no use for it after a kill still needs one that expires, which is how a full disk learns that the chunks have.
+func (k *Kind) saveDescriptor(keyHash index.Hash, expiry swap.Time) {
 	s := k.store
-	if !k.swaps || !s.disk.LiveMap().Active() {
+	if !k.swaps || !s.disk.LiveMap().Active() && expiry == swap.Never {
 		return
 	}
 	s.heap.AsEvictor(func() {

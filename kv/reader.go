@@ -136,7 +136,7 @@ func (r *Reader) Size() int64 { return r.size }
 // Read implements [io.Reader].
 func (r *Reader) Read(p []byte) (n int, err error) {
 	r.mu.Lock()
-	defer r.mu.Unlock()
+	defer r.unlock()
 	n, err = r.readAt(p, r.pos, r.fillInSequence)
 	r.pos += int64(n)
 	if n > 0 && errors.Is(err, io.EOF) {
@@ -154,7 +154,7 @@ func (r *Reader) ReadAt(p []byte, off int64) (n int, err error) {
 		return r.readAt(p, off, r.fill)
 	}
 	if r.ahead.continues(off) {
-		defer r.mu.Unlock()
+		defer r.unlock()
 		return r.readAt(p, off, r.fillInSequence)
 	}
 	r.ahead.jump(off, len(p))
@@ -245,7 +245,7 @@ func (r *Reader) Seek(offset int64, whence int) (int64, error) {
 // WriteTo implements [io.WriterTo], which spares io.Copy a copy.
 func (r *Reader) WriteTo(w io.Writer) (written int64, err error) {
 	r.mu.Lock()
-	defer r.mu.Unlock()
+	defer r.unlock()
 	for err == nil && !r.closed.Load() && r.pos < r.size {
 		var next []byte
 		next, err = r.buffered(r.pos, r.size-r.pos)
@@ -267,14 +267,22 @@ func (r *Reader) WriteTo(w io.Writer) (written int64, err error) {
 	return written, err
 }
 
+// unlock unlocks r.mu, and first gives the buffers back if r has been closed.
+func (r *Reader) unlock() {
+	if r.closed.Load() {
+		r.ahead.jump(0, 0)
+	}
+	r.mu.Unlock()
+}
+
 // Close gives up the Reader's buffers. Later reads return ErrClosed, and a second Close does nothing.
 func (r *Reader) Close() error {
 	if r.closed.Swap(true) {
 		return nil
 	}
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.ahead.jump(0, 0)
+	if r.mu.TryLock() { // or else its holder, which may be waiting for a slow writer, sees to it
+		r.unlock()
+	}
 	if !r.counted.Load() {
 		_ = r.kind.store.callWithRetry(func() error { // a store that has closed counts nothing
 			r.count(statRAMHits)

@@ -49,7 +49,7 @@ func (x recordIndex) HoldsHash(owner swap.Owner, hash uint64, loc swap.Loc, expi
 	dropped := held && k.dropIfExpired(&c, expiry)
 	c.Unlock()
 	if dropped {
-		x.finishEndings(true)
+		x.finishEndings()
 	}
 	return held && !dropped
 }

@@ -30,6 +30,9 @@ func (s *Store) reserveLeaks() error {
 // undone: one in the middle of making or dropping a kind, or of a full repair; a panic; or one whose leaks a writer cannot do without.
 func (s *Store) repair() {
 	s.hdr.rootLock.Reset()
+	if s.objects.shared != nil {
+		s.objects.shared.freeing.Reset()
+	}
 	if s.opts.Durable {
 		for loc := range s.pool.RecordsInHand {
 			s.disk.DoubtMark(loc)

@@ -115,7 +115,7 @@ func (s *Store) collectAll() error {
 	c := s.atOnce()
 	c.collectHeap()
 	if s.objectsNeedWork() || s.objectsInHand() {
-		s.finishEndings(true)
+		s.finishEndings()
 		c.walkObjects()
 	}
 	if s.leaks != nil && s.leaks.reservationDoubt != 0 {

@@ -23,15 +23,13 @@ func (r reservation) minus(d reservation) reservation {
 type reservationTotals struct{ disk, ram atomic.Int64 }
 
 func (k *Kind) reservationFor(size int, area memalloc.Area, r role) reservation {
-	switch area {
-	case memalloc.Resident: // the heap limits those by itself
+	switch {
+	case r == descriptorRole && k.swaps: // its disk copy is a write of its own
+		return reservation{disk: swap.Footprint(size) + region.PageSize}
+	case area == memalloc.Resident, r.staysInRAM(): // the heap limits those by itself
 		return reservation{}
-	case memalloc.Kept:
-		kept := reservation{ram: k.store.heap.Cost(k.blockLen(size))}
-		if r == descriptorRole && k.swaps { // its disk copy is a write of its own
-			kept.disk = swap.Footprint(size) + region.PageSize
-		}
-		return kept
+	case area == memalloc.Kept:
+		return reservation{ram: k.store.heap.Cost(k.blockLen(size))}
 	}
 	return reservation{disk: swap.Footprint(size)}
 }
@@ -119,6 +117,9 @@ func (k *Kind) exchangeReservation(old index.Place, now reservation) bool {
 	return true
 }
 
+// errNoReservation is the ErrFull of a kept kind that is at a limit, as opposed to that of the heap.
+var errNoReservation = fmt.Errorf("%w", ErrFull)
+
 func (k *Kind) errFull(size int) error {
 	limit, remedy := "the store has no room for more kept entries", "Memory"
 	if k.opts.DiskQuota > 0 {
@@ -126,7 +127,7 @@ func (k *Kind) errFull(size int) error {
 	} else if k.swaps {
 		remedy = "Disk"
 	}
-	return fmt.Errorf("swapcache: kind %.100q: keep %s: %w: %s; delete some, or raise %s", k.name, bytesize.Format(size), ErrFull, limit, remedy)
+	return fmt.Errorf("swapcache: kind %.100q: keep %s: %w: %s; delete some, or raise %s", k.name, bytesize.Format(size), errNoReservation, limit, remedy)
 }
 
 // sumReservations adds up the reservations of a kind's entries. Nothing may be using the kind.

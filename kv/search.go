@@ -113,14 +113,22 @@ func (q *search) lockSlotByHash(key []byte) (index.Place, bool) {
 	if !ok || !place.OnDisk() {
 		return place, ok
 	}
+	if q.hasAnotherCandidate() {
+		q.unlock()
+		return q.lockSlotOrDrop(key)
+	}
+	return place, true
+}
+
+// hasAnotherCandidate reports whether a swapped slot after the one that q is on may be the key's.
+func (q *search) hasAnotherCandidate() bool {
 	rest := q.cursor
 	for _, more := rest.Next(); more; _, more = rest.Next() {
 		if q.mayBeOnDiskAt(&rest) {
-			q.unlock()
-			return q.lockSlotOrDrop(key)
+			return true
 		}
 	}
-	return place, true
+	return false
 }
 
 // lockSlotOrDrop is lockSlot for a write that does not depend on the old entry. If a cache's record cannot be read

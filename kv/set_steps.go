@@ -74,8 +74,8 @@ func (k *Kind) setEntry(key, value []byte, expiry swap.Time, terms *writeTerms) 
 	var v suspension
 	err := q.runSet(&p, terms, &v)
 	v.finish(&q, terms.done)
-	if p.role == descriptorRole && terms.done && !terms.uncounted {
-		k.saveDescriptor(q.hash)
+	if p.role == descriptorRole && terms.done {
+		k.saveDescriptor(q.hash, expiry)
 	}
 	q.freeReplacedObject()
 	return err
@@ -299,7 +299,7 @@ func (q *search) install(p *pendingSet, old index.Place, terms *writeTerms) {
 	s.watches.written(q.hash, q.kind.owner)
 	crash.EntryFilled.Pass()
 	terms.done = true
-	if !terms.uncounted {
+	if p.role <= descriptorRole { // the others are hidden
 		q.kind.count(statSets)
 	}
 	if old == 0 {

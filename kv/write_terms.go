@@ -23,7 +23,6 @@ type writeTerms struct {
 	// dropsUnreadable lets a conditional write drop a cache's entry that is out of reach on disk, as other writes do.
 	dropsUnreadable bool
 	role            role // of the new entry
-	uncounted       bool // it is no user's write
 	done            bool // the write has taken effect
 }
 

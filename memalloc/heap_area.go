@@ -32,6 +32,9 @@ func (h *Heap) areaOf(sb virtmem.Superblock) Area {
 // staying returns the number of superblocks whose blocks never leave.
 func (h *Heap) staying() int { return int(h.hdr.resident.Load() + h.hdr.kept.Load()) }
 
+// KeptLen returns how many superblocks the Kept area has.
+func (h *Heap) KeptLen() int { return int(h.hdr.kept.Load()) }
+
 // swappable returns the number of superblocks that are left for Main and Probation.
 func (h *Heap) swappable() int { return max(h.storage.Len()-h.staying(), 1) }
 

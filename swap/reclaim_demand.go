@@ -62,3 +62,23 @@ func (s *roomSearch) requeueIfInDemand(id segmentID) bool {
 	t.requeued[id].Store(t.state.generation.Add(1))
 	return true
 }
+
+// reprieveInDemand is for a small quota, which gives up a piece of a segment at a time, and so has to copy what is to stay.
+func (s *roomSearch) reprieveInDemand(piece scanRange) error {
+	g, inDemand := &s.table.segments[piece.id], s.demandIn(piece.id)
+	if inDemand == nil || s.need != Swapping || s.quotaBytesLeft <= 0 || !s.env.budgetAllowsReprieves() {
+		return nil
+	}
+	if inUse := g.pin(); !inUse {
+		return nil
+	}
+	defer s.table.unpin(piece.id)
+	_, err := s.copyPinned(copyJob{records: piece, queue: g.queue, need: s.need, wanted: func(record scannedRecord) bool {
+		wanted := inDemand(record) || s.heat.Cool(piece.owner, record.hash, record.Loc)
+		if wanted {
+			s.quotaBytesLeft -= record.Loc.Footprint()
+		}
+		return wanted
+	}})
+	return err
+}

@@ -38,6 +38,9 @@ func (s *roomSearch) reclaimPiece(owner Owner) (progress bool, err error) {
 	if !s.mayEvict(g) {
 		return false, nil
 	}
+	if err := s.reprieveInDemand(t.upTo(id, until)); err != nil {
+		return false, err
+	}
 	result := s.evict(t.upTo(id, until))
 	gained := s.cutOff(id, result.reached)
 	return gained, s.bitmap.saveRows(id)

@@ -3,6 +3,9 @@ package main
 import (
 	"errors"
 	"fmt"
+	"io"
+
+	"github.com/swapcache/swapcache/kv"
 )
 
 func check(c *call, store target) error {
@@ -57,8 +60,11 @@ func checkKind(store target, name string) error {
 	}
 	// A kept kind returns an error for a damaged entry, but a cache drops it and goes on.
 	before := store.Stats().Evictions.Fault
-	for _, err := range kind.All(nil) {
-		if err != nil {
+	for entry, err := range kind.All(nil) {
+		if errors.Is(err, kv.ErrTooLarge) {
+			err = readThrough(kind, entry.Key)
+		}
+		if err != nil && !errors.Is(err, kv.ErrNotFound) {
 			return err
 		}
 	}
@@ -66,4 +72,15 @@ func checkKind(store target, name string) error {
 		return fmt.Errorf("%s entries are damaged, and will be misses", count(damaged))
 	}
 	return nil
+}
+
+// readThrough reads a value that is too large to be had in one piece.
+func readThrough(kind *kv.Kind, key []byte) error {
+	r, err := kind.Reader(key)
+	if err != nil {
+		return err
+	}
+	defer r.Close()
+	_, err = io.Copy(io.Discard, r)
+	return err
 }

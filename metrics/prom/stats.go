@@ -64,4 +64,6 @@ func (c statsCollector) Collect(out chan<- prometheus.Metric) {
 	by("disk_io_bytes_total", "Traffic to the swap files.", "op", map[string]int64{"read": w.BytesRead, "write": w.BytesWritten})
 	by("disk_errors_total", "Failed reads and writes.", "op", map[string]int64{"read": w.ReadErrors, "write": w.WriteErrors})
 	one("compacted_bytes_total", "Records moved by compaction.", w.BytesMoved)
+	ratio := prometheus.NewDesc("swapcache_compression_ratio", "The size of the values that were written, for each byte that they took; 0 without compression.", nil, nil)
+	out <- prometheus.MustNewConstMetric(ratio, prometheus.GaugeValue, w.CompressionRatio)
 }

@@ -44,6 +44,7 @@ type Pool struct {
 	resizeLock *lock.LongMutex
 	mostPages  int // the budget, at the storage's largest size
 	maxDepth   int
+	setAside   func() int
 	lastShown  uint8 // the highest tag of a slot that is not hidden
 
 	waitFailed bool // an allocation waited for pins in vain, so none waits again until a tablet has grown; guarded by resizeLock
@@ -84,7 +85,19 @@ func (p *Pool) HideTagsFrom(tag uint8) { p.lastShown = tag - 1 }
 func (p *Pool) Hides(place Place) bool { return place.Tag() > p.lastShown }
 
 // budget returns the pages that the tables may have, if none has a trailer.
-func (p *Pool) budget() int { return p.pagesIn(p.heap.MaxResidentAt(p.storage.Info().Size)) }
+func (p *Pool) budget() int {
+	superblocks := p.heap.MaxResidentAt(p.storage.Info().Size)
+	if p.setAside != nil {
+		superblocks = max(superblocks-p.setAside(), superblocks/8)
+	}
+	return p.pagesIn(superblocks)
+}
+
+// SetAside has the tables do without as many superblocks as a function says from time to time. It must come before any is used.
+func (p *Pool) SetAside(superblocks func() int) { p.setAside = superblocks }
+
+// OverBudget reports whether the tables have more pages than they may now.
+func (p *Pool) OverBudget() bool { return p.pagesLeft() < 0 }
 
 // pagesIn returns how many pages of buckets fit in that many superblocks, after the index's other needs.
 func (p *Pool) pagesIn(superblocks int) int {

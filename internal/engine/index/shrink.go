@@ -95,6 +95,30 @@ func (p *Pool) squeeze(load int) bool {
 	return p.hdr.pages.Load() < before
 }
 
+// NeedsLastPage reports whether c's tablet has several pages, and would be Full with one less.
+func (c *Cursor) NeedsLastPage() bool { return c.tab.needsLastPage() }
+
+func (tab tablet) needsLastPage() bool {
+	return tab.pages() > 1 && tab.hdr.count.all() >= (tab.pages()-1)*fullLoad
+}
+
+// Neighbor returns h, changed so that it belongs to c's tablet.
+func (c *Cursor) Neighbor(h Hash) Hash {
+	within := ^Hash(0) >> c.tab.depth()
+	return c.hash&^within | h&within
+}
+
+// DropPage rebuilds the tablet of h with one page less, if it can do without, and reports whether it did.
+func (t *Table) DropPage(h Hash) bool {
+	p := t.pool
+	p.resizeLock.LockOrAbandon()
+	defer p.resizeLock.Unlock()
+	s, w := t.lock(h.prefix())
+	spare := w.pages() > 1 && !t.tablet(w).needsLastPage()
+	s.Unlock()
+	return spare && t.rebuild(prefix(t.StartOf(h)), t.tablet(w), 1, w.pages()-1, true)
+}
+
 // shrink packs the pages of one size together, and gives the heap back the superblocks that this empties.
 func (p *Pool) shrink(pageSize int) {
 	for p.heap.Vacate(pageSize, p.movePages) {
