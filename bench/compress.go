@@ -56,7 +56,7 @@ func benchCompress(name, dir string) ([]figure, error) {
 	if err != nil {
 		return nil, err
 	}
-	figures := []figure{{"fill (k/s)", rate / 1e3, higher}, {"gets, 8 goroutines (k/s)", d.mixFor(3**duration, 8, d.uniform(), 0) / 1e3, higher}}
+	figures := []figure{{*shape + ": fill (k/s)", rate / 1e3, higher}, {*shape + ": gets (k/s)", d.mixFor(3**duration, 8, d.uniform(), 0) / 1e3, higher}}
 	if err := roomy.Close(); err != nil || *shape == randomValues {
 		return figures, err
 	}
@@ -64,5 +64,5 @@ func benchCompress(name, dir string) ([]figure, error) {
 	if err != nil {
 		return nil, err
 	}
-	return append(figures, figure{"entries held with 192 MiB of disk (k)", float64(full.Stats().Entries) / 1e3, higher}), nil
+	return append(figures, figure{*shape + ": entries held with 192 MiB of disk (k)", float64(full.Stats().Entries) / 1e3, higher}), nil
 }

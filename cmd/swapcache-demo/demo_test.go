@@ -56,6 +56,12 @@ func TestDemoSwapsAndVerifies(t *testing.T) {
 	assert.Zero(t, s.Misses)
 }
 
+func TestCompressingDemoHoldsMoreThanItsDisk(t *testing.T) {
+	s := runJSON(t, "", "-compress -memory 4m -disk 12m -data 20m -duration 100ms")
+	assert.InDelta(t, 3, s.CompressionRatio, 0.2)
+	assert.Zero(t, s.Evictions)
+}
+
 func TestDurableDemoLeavesNothingBehind(t *testing.T) {
 	s := runJSON(t, "", "-durable -memory 4m -data 8m -duration 100ms")
 	assert.EqualValues(t, (8<<20)/4096, s.Entries)

@@ -68,7 +68,7 @@ func parseFlags(args []string, help io.Writer) (config, error) {
 		return err
 	})
 	fs.BoolVar(&cfg.buffered, "buffered", false, "go through the page cache instead of direct I/O")
-	fs.BoolVar(&cfg.compress, "compress", false, "compress values on their way to disk")
+	fs.BoolVar(&cfg.compress, "compress", false, "compress values on their way to disk, and use ones that shrink to about a third")
 	fs.BoolVar(&cfg.durable, "durable", false, "sync as a cache must that is to survive a power cut")
 	fs.IntVar(&cfg.processes, "processes", 0, "share the cache between this `number` of worker processes")
 	fs.BoolVar(&cfg.kill, "kill", false, "kill and restart the workers at random moments (4 of them, without -processes)")

@@ -13,7 +13,6 @@ import (
 
 	"github.com/swapcache/swapcache/internal/cli/trace"
 	"github.com/swapcache/swapcache/internal/clock"
-	"github.com/swapcache/swapcache/internal/sim/workload"
 	"github.com/swapcache/swapcache/kv"
 )
 
@@ -35,6 +34,7 @@ type replayer struct {
 	kind    *kv.Kind
 	clock   *traceClock
 	largest int64 // value that the cache takes
+	values  values
 	buf     []byte
 }
 
@@ -79,7 +79,7 @@ func (r *replayer) read(req trace.Request) (err error) {
 	r.buf, hit, err = r.timedGet(r.buf[:0], req.Key)
 	r.countBytes(req.Size, hit)
 	if hit {
-		r.score(r.buf, workload.Verify(r.buf, xxhash.Sum64(req.Key)))
+		r.score(r.buf, r.values.verify(r.buf, xxhash.Sum64(req.Key)))
 	}
 	if hit || err != nil || req.NoValue {
 		return err
@@ -125,5 +125,5 @@ func (r *replayer) refuse(key []byte) error {
 
 func (r *replayer) value(key []byte, size int64) []byte {
 	r.buf = slices.Grow(r.buf[:0], int(size))[:size]
-	return workload.Fill(r.buf, xxhash.Sum64(key))
+	return r.values.fill(r.buf, xxhash.Sum64(key))
 }

@@ -41,7 +41,7 @@ func sharedFile(dir scratchDir) string { return filepath.Join(dir.path, "store")
 // time has passed. Then this process checks the store and reads everything back.
 func (d *driver) shared(ctx context.Context, cfg config, cache *swapcache.Cache, file string, start time.Time) error {
 	b, err := openScoreboard(cache, plan{
-		Shared: file, Workers: cfg.processes, Keys: cfg.keys(), ValueSize: int(cfg.valueSize),
+		Shared: file, Workers: cfg.processes, Keys: cfg.keys(), ValueSize: int(cfg.valueSize), Values: cfg.values(),
 		Lock: swapcache.LockMode(cfg.lock), Pages: cfg.pages,
 	})
 	if err != nil {

@@ -37,6 +37,8 @@ type summary struct {
 	ReadBack           size  `json:"disk_read_bytes"`
 	CleanWritesAvoided int64 `json:"clean_writes_avoided"`
 
+	CompressionRatio float64 `json:"compression_ratio"`
+
 	Requests     int64   `json:"requests"`
 	Hits         int64   `json:"hits"`
 	Misses       int64   `json:"misses"`
@@ -84,7 +86,8 @@ func (d *driver) summarize(cfg config, took time.Duration) summary {
 		Entries: stats.Entries, Evictions: stats.Evictions.Live(), Expired: stats.Evictions.Expired,
 		DiskErrors: stats.Swap.ReadErrors + stats.Swap.WriteErrors, DiskWritten: size(stats.Swap.BytesWritten),
 		SwappedOut: size(stats.Swap.BytesOut), ReadBack: size(stats.Swap.BytesRead), CleanWritesAvoided: stats.Swap.CleanOut,
-		Requests: hits + d.misses, Hits: hits, Misses: d.misses, HitRatio: screen.Fraction(hits, hits+d.misses), TooLarge: d.tooLarge,
+		CompressionRatio: stats.Swap.CompressionRatio,
+		Requests:         hits + d.misses, Hits: hits, Misses: d.misses, HitRatio: screen.Fraction(hits, hits+d.misses), TooLarge: d.tooLarge,
 		RAM: newTier(d.ram), SSD: newTier(d.ssd), ByteHitRatio: screen.Fraction(d.hitBytes, d.readBytes),
 		Writes: d.writes, Deletes: d.deletes, traced: cfg.trace != "",
 		Processes: cfg.processes, Kills: d.kills, Repairs: stats.Repairs, Slowest: d.slowest,
@@ -145,6 +148,9 @@ func (s summary) write(w io.Writer, asJSON bool) error {
 	line("Entries", "%s held, %s evicted", count(s.Entries), count(s.Evictions))
 	line("Bytes swapped", "%v out, %v read back", s.SwappedOut, s.ReadBack)
 	line("Clean writes avoided", "%s", count(s.CleanWritesAvoided))
+	if s.CompressionRatio > 0 {
+		line("Compression", "%.2f×", s.CompressionRatio)
+	}
 	if s.traced {
 		line("SSD writes", "%v", s.DiskWritten)
 		line("Trace", "%s; %s entries expired", s.operations(), count(s.Expired))

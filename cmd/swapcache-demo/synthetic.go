@@ -16,13 +16,13 @@ import (
 // synthetic stores the data, and reads it back.
 func (d *driver) synthetic(ctx context.Context, cfg config, start time.Time) error {
 	err := d.eachKey(ctx, "storing", cfg.keys(), newBuffers(cfg, 2), func(i int, key, buf []byte) error {
-		return d.cache.Set(key, workload.Fill(buf, uint64(i)))
+		return d.cache.Set(key, cfg.values().fill(buf, uint64(i)))
 	})
 	if err != nil {
 		return err
 	}
 	return d.readBack(ctx, cfg, start, func(i int, value []byte) bool {
-		return len(value) == int(cfg.valueSize) && workload.Verify(value, uint64(i))
+		return len(value) == int(cfg.valueSize) && cfg.values().verify(value, uint64(i))
 	})
 }
 

@@ -96,7 +96,7 @@ func (r traceRun) replayAt(ctx context.Context, i int) (s summary, err error) {
 	}
 	d := newDriver(cache, startProgress(cfg.progressTo(r.stdout, r.stderr), cache))
 	d.progress.begin(phase, pass.size)
-	err = (&replayer{driver: d, kind: kind, clock: clock, largest: int64(cfg.largestValue())}).replay(ctx, pass)
+	err = (&replayer{driver: d, kind: kind, clock: clock, values: cfg.values(), largest: int64(cfg.largestValue())}).replay(ctx, pass)
 	d.progress.stop()
 	return d.summarize(cfg, time.Since(start)), err
 }

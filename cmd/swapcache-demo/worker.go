@@ -24,6 +24,7 @@ const workerVariable = "SWAPCACHE_DEMO_WORKER"
 type plan struct {
 	Shared                   string
 	Workers, Keys, ValueSize int
+	Values                   values
 	Lock                     swapcache.LockMode
 	Pages                    swapcache.Pages
 }
@@ -87,7 +88,7 @@ func (b *scoreboard) stored() (n int) {
 // allowed.
 func (b *scoreboard) matches(i int, value []byte, before int) bool {
 	for round := max(b.round(i, before), 0); round <= b.round(i, b.written(i%b.Workers)+1); round++ {
-		if len(value) == b.ValueSize && workload.Verify(value, b.id(i, round)) {
+		if len(value) == b.ValueSize && b.Values.verify(value, b.id(i, round)) {
 			return true
 		}
 	}
@@ -132,7 +133,7 @@ func (a assignment) work(stdin io.Reader) (err error) {
 	key, buf := make([]byte, workload.KeyLen), make([]byte, b.ValueSize)
 	for n, keys := b.written(a.Worker), b.keysOf(a.Worker); !stop.Load(); n++ {
 		began, i := time.Now(), n%keys*b.Workers+a.Worker
-		if err := cache.Set(workload.Key(key, i), workload.Fill(buf, b.id(i, n/keys))); err != nil {
+		if err := cache.Set(workload.Key(key, i), b.Values.fill(buf, b.id(i, n/keys))); err != nil {
 			return err
 		}
 		b.writes[a.Worker].Set(float64(n + 1))

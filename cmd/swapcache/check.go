@@ -62,7 +62,7 @@ func checkKind(store target, name string) error {
 	before := store.Stats().Evictions.Fault
 	for entry, err := range kind.All(nil) {
 		if errors.Is(err, kv.ErrTooLarge) {
-			err = readThrough(kind, entry.Key)
+			err = copyValue(io.Discard, kind, entry.Key)
 		}
 		if err != nil && !errors.Is(err, kv.ErrNotFound) {
 			return err
@@ -74,13 +74,13 @@ func checkKind(store target, name string) error {
 	return nil
 }
 
-// readThrough reads a value that is too large to be had in one piece.
-func readThrough(kind *kv.Kind, key []byte) error {
+// copyValue streams a value that is too large to be had in one piece.
+func copyValue(to io.Writer, kind *kv.Kind, key []byte) error {
 	r, err := kind.Reader(key)
 	if err != nil {
 		return err
 	}
 	defer r.Close()
-	_, err = io.Copy(io.Discard, r)
+	_, err = io.Copy(to, r)
 	return err
 }

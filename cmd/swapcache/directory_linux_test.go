@@ -105,6 +105,16 @@ func TestCommandsLeaveAVersion1DirectoryAtVersion1(t *testing.T) {
 	assert.Len(t, stateOf(t, dir), 1)
 }
 
+func TestCommandsReadACompressedObjectThatIsLargerThanMemory(t *testing.T) {
+	dir, value := t.TempDir(), append(testkit.Value(1, 1<<20), make([]byte, 79<<20)...)
+	cache, err := swapcache.Open(swapcache.Options{Memory: 4 << 20, Dir: dir, Disk: 512 << 20, Compress: true})
+	require.NoError(t, err)
+	_, err = cache.SetFrom([]byte("large"), bytes.NewReader(value), 0)
+	require.NoError(t, errors.Join(err, cache.Close()))
+	assert.Contains(t, runs(t, 0, "check", dir), "ok: 1 entries")
+	assert.True(t, bytes.Equal(value, []byte(runs(t, 0, "get", dir, "large"))))
+}
+
 func TestCheckFindsDamageInADirectory(t *testing.T) {
 	flip := func(name string, within []byte) func(dir string) error {
 		return func(dir string) error {

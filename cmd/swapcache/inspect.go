@@ -52,6 +52,8 @@ func get(c *call, store target) (err error) {
 	value, version, err := kind.GetVersion([]byte{}, key)
 	if errors.Is(err, kv.ErrNotFound) {
 		return errors.Join(fmt.Errorf("kind %q has no key %q", c.kind, key), store.losses)
+	} else if errors.Is(err, kv.ErrTooLarge) && !c.json {
+		return copyValue(c.out, kind, key)
 	} else if err != nil {
 		return err
 	}

@@ -112,7 +112,14 @@ func stat(c *call, store target) error {
 		line("Writes", "%s sets, %s deletes", count(s.Sets), count(s.Deletes)),
 		line("Evictions", "%s expired, %s for RAM, %s for disk, %s for the index, %s for faults, %s for the write budget",
 			count(e.Expired), count(e.MemoryFull), count(e.DiskFull), count(e.IndexFull), count(e.Fault), count(e.WriteBudget)),
-		line("Swapped", "%s out (%s), %s out without a write, %s in", count(w.EntriesOut), size(w.BytesOut), count(w.CleanOut), count(w.EntriesIn)),
+		line("Swapped", "%s out (%s), %s out without a write, %s in%s", count(w.EntriesOut), size(w.BytesOut), count(w.CleanOut), count(w.EntriesIn), compression(w)),
 		line("I/O", "%s written (%.2f× the entries), %s read, %s compacted, %s errors", size(w.BytesWritten), w.WriteAmplification, size(w.BytesRead), size(w.BytesMoved), count(w.ReadErrors+w.WriteErrors)),
 	}, s.processLines()...))
+}
+
+func compression(w kv.SwapStats) string {
+	if w.CompressionRatio == 0 {
+		return ""
+	}
+	return fmt.Sprintf(", compressed %.2f×", w.CompressionRatio)
 }

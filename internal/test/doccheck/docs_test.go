@@ -37,7 +37,7 @@ func pages(t *testing.T) map[string]string {
 }
 
 var imports = []string{
-	"context", "fmt", "log", "os/signal", "runtime/debug", "syscall", "time", "github.com/prometheus/client_golang/prometheus",
+	"context", "fmt", "io", "log", "os", "os/signal", "runtime/debug", "strings", "syscall", "time", "github.com/prometheus/client_golang/prometheus",
 	module, module + "/container", module + "/kv", module + "/memalloc", module + "/metrics", module + "/metrics/prom", module + "/typed",
 }
 
