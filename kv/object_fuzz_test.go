@@ -49,7 +49,7 @@ func FuzzStoredDescriptor(f *testing.F) {
 			require.NoError(t, err)
 			require.True(t, bytes.Equal(value, got))
 		case err == nil:
-			require.EqualValues(t, storedSize, len(got))
+			require.Len(t, got, int(storedSize))
 			require.True(t, bytes.HasPrefix(value, got), "it may only have fewer chunks")
 		case !errors.Is(err, kv.ErrTooLarge):
 			require.ErrorIs(t, err, kv.ErrNotFound)
