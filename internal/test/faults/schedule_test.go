@@ -72,7 +72,7 @@ func (r *rig) fixedWorkload() {
 		}
 	}
 	write(0, 40, 1)
-	for _, a := range []address{{cache, 5}, {kept, 15}, {cache, 50}, {kept, 51}} { // the first two are overwritten below
+	for _, a := range []address{{cache, 5}, {kept, 51}} { // the first is overwritten below, and the second stays
 		_ = r.stream(a, 70*KiB, 0)
 		r.revive()
 	}
