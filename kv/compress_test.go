@@ -36,14 +36,23 @@ func TestEveryReadGivesACompressedValueBack(t *testing.T) {
 		assert.Greater(t, s.Stats().Swap.CompressionRatio, 2.0)
 
 		for name, read := range map[string]func(k *kv.Kind, i int) []byte{
-			"Get":     func(k *kv.Kind, i int) []byte { value, _ := k.Get(nil, keys[i]); return value },
-			"GetMany": func(k *kv.Kind, i int) []byte { got, _ := k.GetMany(keys[i:]); return got[0] },
+			"Get": func(k *kv.Kind, i int) []byte {
+				value, err := k.Get(nil, keys[i])
+				require.NoError(t, err)
+				return value
+			},
+			"GetMany": func(k *kv.Kind, i int) []byte {
+				got, err := k.GetMany(keys[i:])
+				require.NoError(t, err)
+				return got[0]
+			},
 			"View": func(k *kv.Kind, i int) (value []byte) {
 				require.NoError(t, k.View(keys[i], func(v []byte) error { value = bytes.Clone(v); return nil }))
 				return value
 			},
 			"All": func(k *kv.Kind, i int) (value []byte) {
-				for e := range k.All(keys[i]) {
+				for e, err := range k.All(keys[i]) {
+					require.NoError(t, err)
 					value = e.Value
 				}
 				return value

@@ -141,3 +141,12 @@ func TestReaderClosesWhileItsCopyIsStuck(t *testing.T) {
 	_, err = io.Copy(io.Discard, from)
 	require.ErrorIs(t, err, kv.ErrClosed)
 }
+
+func TestReaderGivesAValueThatNoLongerFitsInMemory(t *testing.T) {
+	opts := kv.Options{Memory: 24 * MiB, Disk: 64 * MiB, BufferedIO: true, Dir: t.TempDir()}
+	s := open(t, opts)
+	setAll(t, kind(t, s, ""), 0, 1, 5*MiB, 0)
+	require.NoError(t, s.Close())
+	opts.Memory = 4 * MiB
+	requireStreams(t, kind(t, open(t, opts), ""), testkit.Key(0), testkit.Value(0, 5*MiB))
+}

@@ -90,6 +90,7 @@ func eachStore(t *testing.T, test func(*testing.T, *kv.Store, *kv.Kind)) {
 func TestReaderGivesAStreamOfAnySizeBack(t *testing.T) {
 	t.Parallel()
 	eachStore(t, func(t *testing.T, s *kv.Store, k *kv.Kind) {
+		t.Helper()
 		rng, key := testkit.Rand(t), []byte("key")
 		for _, size := range []int{0, 1, 64*KiB - 1, 64 * KiB, 64*KiB + 1, 512 * KiB, MiB + 77, 5 * MiB} {
 			value := testkit.Value(size, size)
@@ -129,6 +130,7 @@ func TestReaderGivesAStreamOfAnySizeBack(t *testing.T) {
 func TestFailedStreamLeavesTheOldValueAndNoSpace(t *testing.T) {
 	t.Parallel()
 	eachStore(t, func(t *testing.T, s *kv.Store, k *kv.Kind) {
+		t.Helper()
 		setObject(t, k, 1, MiB)
 		live, broken := s.Stats().Disk.Live, errors.New("broken")
 		for _, cause := range []error{broken, io.ErrUnexpectedEOF} {

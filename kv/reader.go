@@ -23,7 +23,7 @@ type Reader struct {
 	version Version
 
 	// The value is in one of these three ways.
-	copied []byte // if it is small
+	copied []byte // if it is small, or no longer fits in RAM
 	key    []byte // if it is a plain entry, which each read finds again
 	object object
 
@@ -96,7 +96,7 @@ func (r *Reader) open(q *search, key []byte) statID {
 // describe readies r for a plain value. If that is small, the caller must fill r.copied.
 func (r *Reader) describe(key []byte, size int, version Version) {
 	r.size, r.version, r.copied, r.key = int64(size), version, nil, nil
-	if size <= smallPayload {
+	if size <= smallPayload || r.size > r.kind.store.maxValue.Load() { // the latter was stored when there was more Memory
 		r.copied = make([]byte, size)
 	} else {
 		r.key = bytes.Clone(key)

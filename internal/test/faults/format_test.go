@@ -60,6 +60,16 @@ func (r *rig) expectHistory() {
 	assert.Zero(r.t, r.audit())
 }
 
+// useStoredDirectory puts one from testdata in the place of the rig's, whose store must have ended.
+func (r *rig) useStoredDirectory(dir string) {
+	t := r.t
+	t.Helper()
+	if _, err := os.Stat(dir); *makeStores && err != nil {
+		require.NoError(t, os.CopyFS(dir, os.DirFS(r.opts.Dir)))
+	}
+	require.NoError(t, errors.Join(os.RemoveAll(r.opts.Dir), os.CopyFS(r.opts.Dir, os.DirFS(dir))))
+}
+
 func TestVersion1DirectoriesOpenWhole(t *testing.T) {
 	for name, want := range map[string]kv.StartStats{"closed": {After: kv.Closed, Entries: 66, Scanned: true}, "killed": {After: kv.Killed, Entries: 66, Scanned: true}} {
 		t.Run(name, func(t *testing.T) {
@@ -69,10 +79,7 @@ func TestVersion1DirectoriesOpenWhole(t *testing.T) {
 			} else {
 				r.kill()
 			}
-			if _, err := os.Stat(dir); *makeStores && err != nil {
-				require.NoError(t, os.CopyFS(dir, os.DirFS(r.opts.Dir)))
-			}
-			require.NoError(t, errors.Join(os.RemoveAll(r.opts.Dir), os.CopyFS(r.opts.Dir, os.DirFS(dir))))
+			r.useStoredDirectory(dir)
 			got := r.open()
 			want.Took = got.Took
 			assert.Equal(t, want, got)
@@ -99,7 +106,7 @@ func TestVersion1DirectoriesAreVersion2OnceOpened(t *testing.T) {
 			r := start(t, storedOptions)
 			r.history()
 			r.close()
-			require.NoError(t, errors.Join(os.RemoveAll(r.opts.Dir), os.CopyFS(r.opts.Dir, os.DirFS(filepath.Join(stored, name)))))
+			r.useStoredDirectory(filepath.Join(stored, name))
 			require.Equal(t, compat.First, versionAt(t, r.path(".marks")))
 			r.open()
 			assert.Equal(t, compat.Current, versionAt(t, r.path(".marks")), "the manifest, which is what keeps the first release out")
@@ -141,16 +148,10 @@ func (r *rig) expectPlainStreams() {
 	require.NoError(r.t, r.delete(a))
 }
 
-func TestVersion1SharedFileOpensWhole(t *testing.T) {
-	r, path := newRig(t, kv.Options{Memory: 4 * MiB, Shared: filepath.Join(t.TempDir(), "shared")}), filepath.Join(stored, "shared.gz")
-	r.opts.Dir = ""
-	r.open()
-	r.fill(cache, 0, 60, 40)
-	r.fill(kept, 0, 10, 300)
-	require.NoError(t, r.set(address{cache, 0}, 10, time.Hour))
-	storedCounter(t, r.store).Add(42)
-	r.close()
-	require.Equal(t, compat.Current, versionAt(t, r.opts.Shared))
+// useStoredSharedFile puts one from testdata in the place of the rig's, which must be closed.
+func (r *rig) useStoredSharedFile(path string) {
+	t := r.t
+	t.Helper()
 	if _, err := os.Stat(path); *makeStores && err != nil {
 		content, err := os.ReadFile(r.opts.Shared)
 		require.NoError(t, err)
@@ -173,6 +174,19 @@ func TestVersion1SharedFileOpensWhole(t *testing.T) {
 	le.PutUint64(content[40:], info.Sys().(*syscall.Stat_t).Ino)
 	le.PutUint64(content[48:], xxhash.Sum64(slices.Concat(content[12:16], make([]byte, 4), content[16:48], content[56:][:3072])))
 	require.NoError(t, os.WriteFile(r.opts.Shared, content, 0o600))
+}
+
+func TestVersion1SharedFileOpensWhole(t *testing.T) {
+	r, path := newRig(t, kv.Options{Memory: 4 * MiB, Shared: filepath.Join(t.TempDir(), "shared")}), filepath.Join(stored, "shared.gz")
+	r.opts.Dir = ""
+	r.open()
+	r.fill(cache, 0, 60, 40)
+	r.fill(kept, 0, 10, 300)
+	require.NoError(t, r.set(address{cache, 0}, 10, time.Hour))
+	storedCounter(t, r.store).Add(42)
+	r.close()
+	require.Equal(t, compat.Current, versionAt(t, r.opts.Shared))
+	r.useStoredSharedFile(path)
 
 	r.open()
 	assert.Zero(t, r.audit())
@@ -183,7 +197,7 @@ func TestVersion1SharedFileOpensWhole(t *testing.T) {
 	r.expectPlainStreams()
 	r.fill(cache, 60, 2000, 4000)
 	r.clock.Advance(time.Hour)
-	_, err = r.kinds[cache].Get(nil, testkit.Key(0))
+	_, err := r.kinds[cache].Get(nil, testkit.Key(0))
 	require.ErrorIs(t, err, kv.ErrNotFound)
 	r.close()
 	assert.Equal(t, compat.First, versionAt(t, r.opts.Shared), "processes of the first release may still join it")
