@@ -98,6 +98,8 @@ var benchmarks = []benchmark{
 	{name: "shared", title: "2 processes on a shared cache, beside 2 goroutines on a private one: 1M keys, 256 B", stores: []string{"swapcache", "private"}, inRAM: true, run: benchShared},
 	{name: "redis", title: "2 processes on a shared cache, beside 2 unpipelined clients of Redis on a Unix socket", stores: []string{"swapcache", "redis"}, inRAM: true, run: benchShared},
 	{name: "memcached", title: "swapcache serve, beside memcached with extstore: 64 MiB of RAM, 4 GiB of disk, 4 KiB values", stores: []string{buffered, defaultOptions, "memcached"}, run: benchMemcached},
+	{name: "multiget-ram", title: "swapcache serve, beside memcached: gets of 32 keys from 2 connections, 200 B values in RAM", stores: []string{"swapcache", "memcached"}, run: benchMultigetRAM},
+	{name: "multiget-disk", title: "swapcache serve: gets of 32 swapped keys from 2 connections, 4,000 B values, beside bare direct reads from 16 goroutines", stores: []string{"swapcache", "pread"}, run: benchMultigetDisk},
 	{name: "counter", title: "A shared counter, beside the Prometheus client's own", stores: []string{"swapcache", "prometheus"}, inRAM: true, run: benchCounter},
 	{name: "growth", title: "Time of one Set, as a kind grows to 25M keys", stores: []string{"swapcache"}, once: true, inRAM: true, run: benchGrowth},
 	{name: "repair", title: "Longest wait of a write after a kill", stores: []string{"swapcache", "a tenth"}, once: true, inRAM: true, run: benchRepair},

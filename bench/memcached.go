@@ -106,7 +106,7 @@ func withServer(name, parent string, fn func(store) error) (err error) {
 	for deadline := time.Now().Add(10 * time.Second); len(s) < cap(s); time.Sleep(10 * time.Millisecond) {
 		if conn, err := net.DialTCP("tcp", nil, address); err == nil {
 			defer conn.Close()
-			s <- &textConn{Conn: conn, replies: bufio.NewReaderSize(conn, 16*kib)}
+			s <- &textConn{Conn: conn, replies: bufio.NewReaderSize(conn, 256*kib)}
 		} else if time.Now().After(deadline) {
 			return err
 		}
