@@ -66,6 +66,7 @@ func (c *conn) runPacket(p *packet) error {
 func (c *conn) fetchByPacket(p *packet) error {
 	s, action := c.server, p.command.action
 	op := fetchOp{key: p.key, needsData: action != touchItem, needsUnique: true, touch: action != fetchItem, ttl: p.exptimeAt(0).ttl(s.opts.now)}
+	c.readAhead(&op, nil)
 	var f fetched
 	if err := c.fetch(&op, &f); err != nil {
 		return err

@@ -5,6 +5,8 @@ import (
 	"io"
 	"net"
 	"time"
+
+	"github.com/swapcache/swapcache/internal/readahead"
 )
 
 const (
@@ -41,7 +43,8 @@ type conn struct {
 	timed    bool            // a read deadline may be set
 	key      [maxKeyLen]byte // a copy that outlasts reading the data block
 
-	work []byte // borrowed for the item that is being fetched
+	work  []byte // borrowed for the item that is being fetched
+	ahead lookahead
 
 	out     []byte // replies not yet written: in ownOut, or borrowed
 	ownOut  []byte
@@ -54,7 +57,7 @@ func (s *Server) newConn(nc net.Conn) *conn {
 		Conn: nc, server: s, loggedIn: s.opts.Users == nil, in: make([]byte, headerLen+ownBuffer), out: out, ownOut: out,
 		inPace: pace{patience: s.opts.patience}, outPace: pace{patience: s.opts.patience},
 	}
-	c.writer = pacedConn{nc, c}
+	c.writer, c.ahead.reader = pacedConn{nc, c}, readahead.New(s.cache.Kind())
 	return c
 }
 
@@ -63,6 +66,7 @@ func (c *conn) serve() {
 	for err == nil {
 		err = c.next()
 	}
+	c.endReadAhead()
 	if r, ok := errors.AsType[reply](err); ok && c.protocol != Binary {
 		_ = c.queueLine(r) // the connection ends either way
 	}

@@ -8,8 +8,9 @@
 //
 // Invariants:
 //
-//   - A connection owns two small buffers. Anything larger is borrowed from one of three budgets,
+//   - A connection owns two small buffers. Anything larger is borrowed from a budget. Three are waited for,
 //     in this order, so that waits form no cycle: requests, then either replies or workspace.
+//     The fourth, for reading ahead, never is.
 //   - Workspace is never held across network I/O, so no client can hold up another's small commands.
 //   - Replies are written when the input runs dry, so a pipelined batch costs one write.
 //   - Nothing that decides an answer lives in the process alone. Items, a pending flush_all and

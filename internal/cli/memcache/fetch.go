@@ -93,15 +93,18 @@ func (c *conn) read(op *fetchOp, f *fetched, versioned bool) (current bool, err 
 		}
 	}
 	f.oldTTL, f.created, f.wins = 0, false, false
-	if op.writes() {
+	readAhead := c.takeReadAhead(op.key, f)
+	switch {
+	case readAhead:
+	case op.writes():
 		err = s.lookUpToWrite(&f.item, c.work, op.key)
-	} else {
+	default:
 		err = s.lookUp(&f.item, c.work, op.key, versioned)
 	}
 	if err != nil || !f.found {
 		return true, err
 	}
-	if op.needsTTL || op.winBelow > 0 {
+	if !readAhead && (op.needsTTL || op.winBelow > 0) {
 		if f.oldTTL, current, err = s.timeLeft(op.key, &f.item); !current {
 			return false, err
 		}

@@ -106,7 +106,7 @@ func fuzzServer(f *testing.F) func(t *testing.T, input []byte, piece uint8) []by
 		require.NoError(t, s.flusher.flush(0))
 		conn := &script{input: input, piece: int(piece) + 1}
 		s.newConn(conn).serve()
-		require.Zero(t, s.requests.inUse()+s.replies.inUse()+s.workspace.inUse())
+		require.Zero(t, s.requests.inUse()+s.replies.inUse()+s.workspace.inUse()+s.readAheads.inUse())
 		return conn.output
 	}
 }

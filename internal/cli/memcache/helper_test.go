@@ -53,7 +53,7 @@ func startSecure(tb testing.TB, cache *swapcache.Cache, opts Options, secure *tl
 	go s.ServeTLS(l, secure)
 	tb.Cleanup(func() {
 		s.Shutdown(context.Background())
-		assert.Zero(tb, s.requests.inUse()+s.replies.inUse()+s.workspace.inUse())
+		assert.Zero(tb, s.requests.inUse()+s.replies.inUse()+s.workspace.inUse()+s.readAheads.inUse())
 	})
 	return fixture{s, tb, l.Addr().String()}
 }

@@ -31,6 +31,7 @@ func (c *conn) await() error {
 	if c.r < c.w {
 		return nil
 	}
+	c.endReadAhead()
 	if err := c.send(); err != nil {
 		return err
 	}

@@ -40,6 +40,7 @@ func (c *conn) metaGet(m *metaRequest) error {
 		touch: m.has('T'), ttl: m.ttl.ttl(s.opts.now), create: m.has('N'), createTTL: m.ttlIfCreated().ttl(s.opts.now),
 		mayWin: true, winBelow: max(m.winBelow.ttl(s.opts.now), 0), touchFirst: m.before('T', 'R'),
 	}
+	c.readAhead(&op, nil)
 	var f fetched
 	if err := c.fetch(&op, &f); err != nil {
 		return err

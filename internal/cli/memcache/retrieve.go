@@ -31,6 +31,7 @@ func (c *conn) queueItems(op *fetchOp, keys []byte) (failure, err error) {
 	var f fetched
 	var hits, misses int // added up here, since the server's counters are contended
 	for op.key, keys = nextWord(keys); len(op.key) > 0; op.key, keys = nextWord(keys) {
+		c.readAhead(op, keys)
 		if err = c.fetch(op, &f); err != nil || f.err != nil {
 			break
 		}

@@ -19,7 +19,7 @@ import (
 	"github.com/swapcache/swapcache/virtmem"
 )
 
-// Each of the three budgets has this many bytes, or a few buffers of the largest size if that is more.
+// Each of the budgets has this many bytes, or a few buffers of the largest size if that is more.
 const (
 	defaultBudget = 32 << 20
 	minBuffers    = 2
@@ -72,9 +72,10 @@ type Server struct {
 	flusher flusher
 	writers writerTable
 
-	requests  *budget // long lines and large data blocks, on their way in
-	replies   *budget // on their way out
-	workspace *budget // for reading the cache, which does not tell a value's size beforehand
+	requests   *budget // long lines and large data blocks, on their way in
+	replies    *budget // on their way out
+	workspace  *budget // for reading the cache, which does not tell a value's size beforehand
+	readAheads *budget // for values that are read from the disk together
 
 	closing   atomic.Pointer[time.Time] // when Shutdown was called
 	counts    [counters]atomic.Int64
@@ -97,11 +98,12 @@ func New(cache *swapcache.Cache, opts Options) (*Server, error) {
 	s := &Server{
 		cache: cache, opts: opts, started: time.Now(), ownBlocks: classesWithoutItems(cache.Store()),
 		anchor: anchor, casBase: st.casBase.Load(), flusher: flusher{cache: cache, now: opts.now, due: &st.flushDue},
-		writers:   writerTable{seed: maphash.MakeSeed()},
-		requests:  newBudget(opts.budget, max(opts.MaxItem+headerLen+len(crlf), minLinePiece), minBuffers),
-		replies:   newBudget(opts.budget, max(opts.MaxItem+maxReplyLine, batchBuffer), minBuffers),
-		workspace: newBudget(opts.budget, opts.workspaceLen(), minWorkspaces),
-		conns:     map[net.Conn]struct{}{},
+		writers:    writerTable{seed: maphash.MakeSeed()},
+		requests:   newBudget(opts.budget, max(opts.MaxItem+headerLen+len(crlf), minLinePiece), minBuffers),
+		replies:    newBudget(opts.budget, max(opts.MaxItem+maxReplyLine, batchBuffer), minBuffers),
+		workspace:  newBudget(opts.budget, opts.workspaceLen(), minWorkspaces),
+		readAheads: newBudget(opts.budget, aheadBuffer, minBuffers),
+		conns:      map[net.Conn]struct{}{},
 	}
 	s.lastReset.Store(new(reading))
 	if err := s.flusher.resume(); err != nil {
