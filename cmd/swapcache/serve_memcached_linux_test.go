@@ -95,7 +95,7 @@ func TestServeStoresAnyItemOfItsLargestSize(t *testing.T) {
 	storesLargest := func(size int) func(server) {
 		return func(s server) {
 			assert.Contains(t, s.ask(t, "stats settings\r\n"), fmt.Sprintf("item_size_max %d\r\n", size))
-			assert.NoError(t, s.mc.Set(&memcache.Item{Key: "a", Flags: 1, Value: make([]byte, size)}))
+			require.NoError(t, s.mc.Set(&memcache.Item{Key: "a", Flags: 1, Value: make([]byte, size)}))
 			assert.Equal(t, "HD\r\nHD X W\r\n", s.ask(t, "md a I\r\nmg a\r\n"), "even with the longest header")
 		}
 	}

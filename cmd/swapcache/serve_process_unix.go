@@ -33,7 +33,7 @@ func raiseFileLimit(want int) (int, error) {
 	raise(&limit.Cur, want)
 	raise(&limit.Max, want)
 	if refused := syscall.Setrlimit(syscall.RLIMIT_NOFILE, &limit) != nil; refused {
-		return had, nil
+		return had, nil //nolint:nilerr // the caller decides whether the old limit will do
 	}
 	return want, nil
 }

@@ -95,7 +95,8 @@ func (c *conn) dump(limit uint64, lineOf func(key []byte, info swapcache.Info) s
 			return err
 		}
 		c.out = append(c.out, line...)
-		if lines++; lines == limit {
+		lines++
+		if lines == limit {
 			break
 		}
 	}

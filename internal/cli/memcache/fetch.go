@@ -53,9 +53,10 @@ func (c *conn) fetch(op *fetchOp, f *fetched) error {
 		}
 	}
 	for versioned := op.needsUnique || op.needsTTL || op.winBelow > 0; ; {
-		current, err := c.read(op, f, versioned)
-		if f.err = err; err != nil {
-			return nil
+		var current bool
+		current, f.err = c.read(op, f, versioned)
+		if f.err != nil {
+			return nil //nolint:nilerr // the client is told, and the connection goes on
 		}
 		need := maxReplyLine
 		if op.needsData {
@@ -73,9 +74,10 @@ func (c *conn) fetch(op *fetchOp, f *fetched) error {
 		case !f.wins && !op.writes():
 			return nil
 		default:
-			if done, err := c.server.writeFetched(op, f, c.work); done || err != nil {
-				f.err = err
-				return nil
+			var done bool
+			done, f.err = c.server.writeFetched(op, f, c.work)
+			if done || f.err != nil {
+				return nil //nolint:nilerr // likewise
 			}
 		}
 	}

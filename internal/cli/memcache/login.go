@@ -81,7 +81,8 @@ func (c *conn) logInByText(r *request) error {
 		return c.answer(r, badChunk)
 	}
 	name, password, _ := bytes.Cut(login, []byte(" "))
-	if c.logIn(name, password); !c.loggedIn {
+	c.logIn(name, password)
+	if !c.loggedIn {
 		return c.answer(r, badLogin)
 	}
 	return c.answer(r, stored)
@@ -106,7 +107,8 @@ func (c *conn) logInBySASL(p *packet) error {
 	}
 	_, login, _ := bytes.Cut(block[headerLen:], []byte{0})
 	name, password, _ := bytes.Cut(login, []byte{0})
-	if c.logIn(name, password); !c.loggedIn {
+	c.logIn(name, password)
+	if !c.loggedIn {
 		return c.queueError(p, codeNotLoggedIn, "Auth failure.")
 	}
 	return c.queuePacket(p, response{value: []byte("Authenticated")})

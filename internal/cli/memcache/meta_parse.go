@@ -116,7 +116,7 @@ func (m *metaRequest) parseToken(flag byte, token []byte) reply {
 
 func (m *metaRequest) setKey(key []byte, keyBuf *[maxKeyLen]byte) reply {
 	if !m.has('b') {
-		m.key = append(keyBuf[:0], key...)
+		m.key = keyBuf[:copy(keyBuf[:], key)]
 		return ""
 	}
 	n, err := base64.StdEncoding.Decode(keyBuf[:], key)

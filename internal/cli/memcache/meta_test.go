@@ -54,8 +54,8 @@ func TestAWriteReturnsItsUnique(t *testing.T) {
 	for _, sole := range []bool{false, true} {
 		f := start(t, Options{SoleWriter: sole})
 		c := f.dial()
-		for _, command := range []string{"mg a N0 c|", "ms a 1 c|1|", "ms a 1 MA c|2|", "ma a c|"} {
-			assert.Equal(t, c.metaUnique(command), c.unique("a"), command)
+		for _, command := range []string{"mg n N0 c|", "ms n 1 c|1|", "ms n 1 MA c|2|", "ma n c|"} {
+			assert.Equal(t, c.metaUnique(command), c.unique("n"), command)
 		}
 		before := f.cache.Stats().RAMHits
 		c.ask("ms a 1 c|1|")

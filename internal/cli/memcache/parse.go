@@ -138,14 +138,14 @@ func startsHTTPRequest(text []byte) bool {
 // parseMetaKey takes a meta command up to its flags.
 func (r *request) parseMetaKey(args []byte) reply {
 	r.key, r.args = nextWord(args)
-	switch {
-	case r.verb == metaSet:
+	switch r.verb {
+	case metaSet:
 		var length []byte
 		length, r.args = nextWord(r.args)
 		r.parseDataLen(length)
 		r.hangUp = !r.hasData
 		return unless(r.hasData, badLine)
-	case r.verb == metaDebug:
+	case metaDebug:
 		return unless(len(r.key) > 0, badLine)
 	}
 	return unless(len(r.key) > 0 || r.verb == metaNoOp, badCommand)

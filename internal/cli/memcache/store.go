@@ -67,7 +67,7 @@ func (c *conn) store(op *storeOp, n int, ending string) (outcome, error) {
 	}
 	result := s.store(op, block[:headerLen+n])
 	if result.err != nil {
-		return s.failed(op, result.err), nil
+		return s.failed(op, result.err), nil //nolint:nilerr // the client is told, and the connection goes on
 	}
 	s.countStore(op, result.status)
 	return result, nil
