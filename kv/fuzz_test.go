@@ -5,6 +5,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/swapcache/swapcache/internal/engine/keyhash"
 	"github.com/swapcache/swapcache/swap"
 )
 
@@ -15,6 +16,8 @@ func FuzzEntryHead(f *testing.F) {
 		e.setValue([]byte("value"), expiry, plainRole)
 		f.Add([]byte(e[:e.headLen()]), 5)
 	}
+	s := new(Store)
+	s.hasher.Init(keyhash.Options{})
 	f.Fuzz(func(t *testing.T, head []byte, valueLen int) {
 		if e := rawEntry(head[:len(head):len(head)]); e.isHeadOf(0, valueLen) {
 			require.NoError(t, checkKey(e.key()))
@@ -22,7 +25,7 @@ func FuzzEntryHead(f *testing.F) {
 				require.Greater(t, e.len(), len(head)+valueLen)
 				require.LessOrEqual(t, e.len()-len(head), min(maxValueLen, valueLen*10_000))
 			}
-			new(Store).recordHash(e)
+			require.Equal(t, e.role() == descriptorRole, uint8(s.recordHash(e)) == savedDescriptorTag)
 			e.revision() // which must stay within the head
 		}
 	})

@@ -30,6 +30,7 @@ type sharedObjectState struct {
 	walkDue atomic.Bool
 	any     atomic.Bool                 // there has been an object
 	hasHad  [swap.MaxOwners]atomic.Bool // the kinds that may have any
+	memory  atomic.Int64                // about what the descriptors and trackers take
 	// losses counts the chunks that have been lost without their trackers being told first.
 	losses  atomic.Uint32
 	freeing lock.Mutex // held for each step of freeing. It comes after the eviction locks
@@ -122,6 +123,8 @@ func (s *Store) numberAt(place index.Place) objectNumber {
 func (k *Kind) noteRemoval(place index.Place, why statID) {
 	s := k.store
 	switch {
+	case s.hasTag(place, trackerTag):
+		s.countObjectMemory(place, -1)
 	case why == statNone || k.dropped():
 	case s.isDescriptor(place):
 		s.noteEnding(ending{kind: k, number: s.numberAt(place)})

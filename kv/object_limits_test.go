@@ -150,3 +150,36 @@ func TestReaderGivesAValueThatNoLongerFitsInMemory(t *testing.T) {
 	opts.Memory = 4 * MiB
 	requireStreams(t, kind(t, open(t, opts), ""), testkit.Key(0), testkit.Value(0, 5*MiB))
 }
+
+func TestOpenWithTooLittleMemoryLosesNoKeptObject(t *testing.T) {
+	t.Parallel()
+	opts := kv.Options{Memory: 32 * MiB, Disk: 64 * MiB, BufferedIO: true, Dir: t.TempDir()}
+	s := open(t, opts)
+	k, value := kindWith(t, s, "", kv.KindOptions{Kept: true}), testkit.Value(1, 64*KiB)
+	const objects = 80
+	for i := range objects {
+		_, err := k.SetFrom(append(testkit.Key(i), make([]byte, 60_000)...), stream(value), 0)
+		require.NoError(t, err)
+	}
+	require.NoError(t, s.Close())
+	small := opts
+	small.Memory = 4 * MiB
+	_, err := kv.Open(quick(small))
+	require.ErrorIs(t, err, kv.ErrFull)
+	assert.Equal(t, objects, length(t, kindWith(t, open(t, opts), "", kv.KindOptions{Kept: true})))
+}
+
+func TestHolesAmongKeptEntriesCostNoObject(t *testing.T) {
+	s := open(t, kv.Options{Memory: 8 * MiB, Disk: 64 * MiB, BufferedIO: true})
+	kept, k := kindWith(t, s, "kept", kv.KindOptions{Kept: true, InRAM: true}), kind(t, s, "")
+	setAll(t, kept, 0, 3000, 1000, 0)
+	for i := range 3000 {
+		if i%20 != 0 {
+			require.NoError(t, kept.Delete(testkit.Key(i)))
+		}
+	}
+	for i := range 20 {
+		setObject(t, k, i, 70*KiB)
+	}
+	assert.Zero(t, dropped(s))
+}

@@ -31,13 +31,18 @@ func (s *Store) setAsideForObjects() int {
 	return s.heap.KeptLen() + 2
 }
 
+// countObjectMemory adds what an object takes to the total, given its tracker, or with a sign of -1 takes it off.
+// A death can leave that out by one object, which only moves the limit by as much.
+func (s *Store) countObjectMemory(tracker index.Place, sign int64) {
+	s.objects.shared.memory.Add(sign * (objectCost + int64(s.trackerAt(tracker).keyLen)))
+}
+
 // withObjectMemory makes room for a descriptor or a tracker, and runs the write that stores it.
 // keyLen is 0 unless that is the descriptor of a new object.
 func (k *Kind) withObjectMemory(keyLen int, write func() error) error {
 	s, size := k.store, keyLen+objectCost
 	s.objects.shared.any.Store(true)
-	taken := int64(s.heap.KeptLen())*int64(s.storage.SuperblockSize()) - s.hdr.kept.ram.Load()
-	if taken > s.storage.Info().Size/objectShare && keyLen > 0 {
+	if s.objects.shared.memory.Load() > s.storage.Info().Size/objectShare && keyLen > 0 {
 		s.evictObjects(size)
 	}
 	s.shrinkIndex() // in good time, since that takes memory too

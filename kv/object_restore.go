@@ -129,6 +129,9 @@ func (k *Kind) adoptObject(e rawEntry, loc swap.Loc) (held bool, err error) {
 	}
 	k.markChunks(o)
 	err = k.withObjectMemory(e.keyLen(), func() error { return k.restoreEntry(e, loc) })
+	if err != nil && (k.opts.Kept || !errors.Is(err, ErrFull)) { // Open fails, and must leave the chunks for the next
+		return false, err
+	}
 	k.updateTracker(o.id.number(), func(t *tracker) {
 		if !t.doomed {
 			t.intact = t.chunks
@@ -166,6 +169,9 @@ func (k *Kind) restoreEntry(e rawEntry, diskCopy swap.Loc) error {
 	s.blocks.Activate(ref)
 	s.heap.NoteExpiry(ref, e.expiry())
 	q.cursor.Insert(s.placeOf(ref))
+	if e.role() == trackerRole {
+		s.countObjectMemory(s.placeOf(ref), 1)
+	}
 	return nil
 }
 

@@ -301,6 +301,8 @@ func (q *search) install(p *pendingSet, old index.Place, terms *writeTerms) {
 	terms.done = true
 	if p.role <= descriptorRole { // the others are hidden
 		q.kind.count(statSets)
+	} else if p.role == trackerRole {
+		s.countObjectMemory(p.place(), 1)
 	}
 	if old == 0 {
 		q.cursor.Insert(p.place())

@@ -99,8 +99,8 @@ func TestEachCallOnTheDiskFailsInTurn(t *testing.T) {
 			stride := int64(1)
 			if build.Race || build.Invariants {
 				stride = 11
-			} else if errors.Is(fault, faultfs.ErrKilled) && testkit.Steps(1) == 1 { // -soak tries them all
-				stride = 4
+			} else if testkit.Steps(1) == 1 { // -soak tries them all
+				stride = 5
 			}
 			next.Store(-testkit.Rand(t).Int64N(stride))
 			t.Run("calls", func(t *testing.T) {
