@@ -17,8 +17,6 @@ import (
 const (
 	// objectShare is the inverse of that share of the memory.
 	objectShare = 4
-	// objectCost is about what an object takes of it, beside its key.
-	objectCost = 160
 	// maxObjectTries bounds how often a write that lacks memory makes some, since that may be in blocks of another size.
 	maxObjectTries = 8
 )
@@ -31,16 +29,21 @@ func (s *Store) setAsideForObjects() int {
 	return s.heap.KeptLen() + 2
 }
 
+// objectCost returns the memory that an object's descriptor and tracker take.
+func (s *Store) objectCost(keyLen int) int64 {
+	return s.heap.Cost(headLen(keyLen, 0)+descriptorLen+diskCopySize) + s.heap.Cost(headerSize+trackerKeyLen+trackerLen+diskCopySize)
+}
+
 // countObjectMemory adds what an object takes to the total, given its tracker, or with a sign of -1 takes it off.
 // A death can leave that out by one object, which only moves the limit by as much.
 func (s *Store) countObjectMemory(tracker index.Place, sign int64) {
-	s.objects.shared.memory.Add(sign * (objectCost + int64(s.trackerAt(tracker).keyLen)))
+	s.objects.shared.memory.Add(sign * s.objectCost(int(s.trackerAt(tracker).keyLen)))
 }
 
 // withObjectMemory makes room for a descriptor or a tracker, and runs the write that stores it.
 // keyLen is 0 unless that is the descriptor of a new object.
 func (k *Kind) withObjectMemory(keyLen int, write func() error) error {
-	s, size := k.store, keyLen+objectCost
+	s, size := k.store, k.store.objectCost(keyLen)
 	s.objects.shared.any.Store(true)
 	if s.objects.shared.memory.Load() > s.storage.Info().Size/objectShare && keyLen > 0 {
 		s.evictObjects(size)
@@ -102,14 +105,14 @@ func (k *Kind) dropIndexPage(hash index.Hash) bool {
 }
 
 // evictObjects evicts caches' objects until they have freed that much memory, and reports whether there were any.
-func (s *Store) evictObjects(size int) (evicted bool) {
+func (s *Store) evictObjects(size int64) (evicted bool) {
 	for _, k := range s.caches() {
 		for size > 0 && s.mayHaveObjects(k.owner) {
 			victim, ok := k.leastUsedObject()
 			if !ok {
 				break
 			}
-			size, evicted = size-objectCost-int(victim.keyLen), true
+			size, evicted = size-s.objectCost(int(victim.keyLen)), true
 			s.endObject(ending{k, victim.id.number(), true, statIndexFull})
 		}
 	}

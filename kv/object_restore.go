@@ -117,7 +117,7 @@ func (k *Kind) adoptObject(e rawEntry, loc swap.Loc) (held bool, err error) {
 	o := decodeDescriptor(e.value(), s.hash(e.key()))
 	_, taken := k.trackerOf(o.id.number())
 	if !o.valid() || taken || !k.visitChunks(o.id, o.chunks(), nil) {
-		k.count(statLostToFault)
+		k.count(k.likelyLossAtOpen())
 		return false, nil
 	}
 	t := rawEntry(make([]byte, headerSize+trackerKeyLen+trackerLen))
@@ -127,7 +127,9 @@ func (k *Kind) adoptObject(e rawEntry, loc swap.Loc) (held bool, err error) {
 	if err := k.withObjectMemory(0, func() error { return k.restoreEntry(t, 0) }); err != nil {
 		return false, err
 	}
-	k.markChunks(o)
+	if complete := k.markChunks(o); !complete { // making room for the tracker has evicted one
+		k.doom(o.id.number(), statIndexFull)
+	}
 	err = k.withObjectMemory(e.keyLen(), func() error { return k.restoreEntry(e, loc) })
 	if err != nil && (k.opts.Kept || !errors.Is(err, ErrFull)) { // Open fails, and must leave the chunks for the next
 		return false, err
@@ -140,6 +142,14 @@ func (k *Kind) adoptObject(e rawEntry, loc swap.Loc) (held bool, err error) {
 	})
 	k.freeIfEnded(o.id.number())
 	return err == nil, err
+}
+
+// likelyLossAtOpen returns what an object that is incomplete has lost a chunk to.
+func (k *Kind) likelyLossAtOpen() statID {
+	if !k.opts.Kept && k.store.total(statIndexFull) > 0 {
+		return statIndexFull
+	}
+	return statLostToFault
 }
 
 // restoreEntry puts a descriptor, with its disk copy, or a tracker into RAM. It is not a write, and is spared a write's
@@ -175,11 +185,15 @@ func (k *Kind) restoreEntry(e rawEntry, diskCopy swap.Loc) error {
 	return nil
 }
 
-// markChunks marks an object's chunks. Where several slots have a chunk's hash it reads their keys, or the chunk of an
+// markChunks marks an object's chunks, and reports whether it has them all. Where several slots have a chunk's hash it reads their keys, or the chunk of an
 // object that has ended would stay.
-func (k *Kind) markChunks(o object) {
+func (k *Kind) markChunks(o object) (complete bool) {
 	for n := range o.chunks() {
-		if slots := k.eachChunkSlot(o.id, n, nil); slots > 1 && k.markChunkByKey(o.id, n) {
+		slots := k.eachChunkSlot(o.id, n, nil)
+		if slots == 0 {
+			return false
+		}
+		if slots > 1 && k.markChunkByKey(o.id, n) {
 			continue
 		}
 		k.eachChunkSlot(o.id, n, func(place index.Place) memalloc.Heat {
@@ -189,6 +203,7 @@ func (k *Kind) markChunks(o object) {
 			return 1
 		})
 	}
+	return true
 }
 
 // markChunkByKey reports whether the keys could be read.

@@ -50,11 +50,12 @@ func get(c *call, store target) (err error) {
 		return errors.Join(err, store.losses)
 	}
 	value, version, err := kind.GetVersion([]byte{}, key)
-	if errors.Is(err, kv.ErrNotFound) {
+	switch {
+	case errors.Is(err, kv.ErrNotFound):
 		return errors.Join(fmt.Errorf("kind %q has no key %q", c.kind, key), store.losses)
-	} else if errors.Is(err, kv.ErrTooLarge) && !c.json {
+	case errors.Is(err, kv.ErrTooLarge) && !c.json:
 		return copyValue(c.out, kind, key)
-	} else if err != nil {
+	case err != nil:
 		return err
 	}
 	// The server keeps its items in the cache's kind alone.

@@ -14,7 +14,6 @@ import (
 	"io"
 	"os"
 	"regexp"
-	"slices"
 	"strings"
 	"time"
 
@@ -155,14 +154,36 @@ func (cmd command) parse(c *call, args []string) error {
 // attached matches a one-letter flag with a number or a path straight after it, as memcached's users write -m64.
 var attached = regexp.MustCompile(`^-[a-zA-Z][\d/.]`)
 
-func detachValues(fs *flag.FlagSet, args []string) []string {
-	args = slices.Clone(args)
-	for i := 0; i < len(args) && args[i] != "--"; i++ {
-		if arg := args[i]; attached.MatchString(arg) && fs.Lookup(arg[1:2]) != nil {
-			args[i] = arg[:2] + "=" + arg[2:]
+// detachValues rewrites such flags, and those that are run together as in -dv, in the form that package flag takes.
+func detachValues(fs *flag.FlagSet, args []string) (rewritten []string) {
+	for i, arg := range args {
+		switch {
+		case arg == "--":
+			return append(rewritten, args[i:]...)
+		case attached.MatchString(arg) && fs.Lookup(arg[1:2]) != nil:
+			rewritten = append(rewritten, arg[:2]+"="+arg[2:])
+		case runTogether(fs, arg):
+			for _, letter := range arg[1:] {
+				rewritten = append(rewritten, "-"+string(letter))
+			}
+		default:
+			rewritten = append(rewritten, arg)
 		}
 	}
-	return args
+	return rewritten
+}
+
+// runTogether reports whether arg is no flag itself, but is several one-letter flags that take no value.
+func runTogether(fs *flag.FlagSet, arg string) bool {
+	letters, isFlag := strings.CutPrefix(arg, "-")
+	return isFlag && len(letters) > 1 && fs.Lookup(letters) == nil && !strings.ContainsFunc(letters, func(letter rune) bool {
+		f := fs.Lookup(string(letter))
+		if f == nil {
+			return true
+		}
+		_, takesNoValue := f.Value.(interface{ IsBoolFlag() bool })
+		return !takesNoValue
+	})
 }
 
 func (c *call) printJSON(v any) error {

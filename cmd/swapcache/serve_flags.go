@@ -28,6 +28,7 @@ type serveConfig struct {
 	dir, shared     string
 	buffered        bool
 	durable         bool
+	compress        bool
 	dirTimeout      time.Duration
 	shutdownTimeout time.Duration
 
@@ -69,6 +70,7 @@ func serveFlags(set *flag.FlagSet, c *call) {
 	set.StringVar(&s.shared, "shared", "", "`file` to hold the RAM, say under /dev/shm, so that it outlives a kill and can be shared")
 	set.BoolVar(&s.buffered, "buffered", false, "go through the page cache instead of direct I/O")
 	set.BoolVar(&s.durable, "durable", false, "keep what is in -dir through a power cut; a write that outdates a copy there waits for a sync")
+	set.BoolVar(&s.compress, "compress", false, "compress values on their way to -dir")
 	set.StringVar(&s.metrics, "metrics", "", "`address` for Prometheus's /metrics, as HOST:PORT, or :PORT for loopback")
 	set.DurationVar(&s.dirTimeout, "dir-timeout", 30*time.Second, "time to wait for another server to give up -dir; 0 to fail at once")
 	set.DurationVar(&s.shutdownTimeout, "shutdown-timeout", 25*time.Second, "time to finish commands and save, after SIGTERM, SIGINT or SIGUSR1; 0 for no limit")
@@ -137,6 +139,8 @@ func (s *serveConfig) check() error {
 		return errors.New("-dir and -disk go together; give both, or neither for RAM only")
 	case !s.joins() && s.durable && s.dir == "":
 		return errors.New("-durable needs -dir and -disk")
+	case !s.joins() && s.compress && s.dir == "":
+		return errors.New("-compress needs -dir and -disk")
 	case s.gave("Y") && s.passwordFile == "":
 		return errors.New("-Y is empty; name the password file")
 	case s.gave("u") && s.user == "":
@@ -147,7 +151,7 @@ func (s *serveConfig) check() error {
 
 func (s *serveConfig) cacheOptions(log *slog.Logger) swapcache.Options {
 	opts := swapcache.Options{
-		Memory: int64(s.memory), Dir: s.dir, Disk: int64(s.disk), Shared: s.shared, BufferedIO: s.buffered, Durable: s.durable, Logger: log,
+		Memory: int64(s.memory), Dir: s.dir, Disk: int64(s.disk), Shared: s.shared, BufferedIO: s.buffered, Durable: s.durable, Compress: s.compress, Logger: log,
 		// memcached with extstore starts empty, and those who run it may count on that.
 		Scratch: s.extstore.file != "" && s.shared == "" && !s.durable,
 	}
@@ -171,6 +175,8 @@ func (s *serveConfig) fitMaxItem(memory int64, log *slog.Logger) error {
 	largest := sizeflag.Size(min(memory/4, maxValue) - memcache.MaxHeader)
 	switch {
 	case s.maxItem <= largest:
+	case s.gave("I") && int64(s.maxItem-largest) <= memcache.MaxHeader:
+		log.Warn("-I leaves no room for an item's header, so one that has flags may be refused if it is over this size", "bytes", int64(largest))
 	case s.gave("I"):
 		return fmt.Errorf("-I is %d B, but with an item's header the store takes at most %d B; lower -I to that", s.maxItem, largest)
 	default:

@@ -52,7 +52,7 @@ func TestServeTakesMemcachedsCommandLines(t *testing.T) {
 	for args, want := range map[string][]string{
 		"-m 64 -c 99 -t 999 -I 5m -v -U 0":                        {"maxconns 99", "item_size_max 5242880"},
 		"--memory-limit=16 --conn-limit 9 --max-item-size=2m -vv": {"maxbytes 16777216", "maxconns 9", "item_size_max 2097152"},
-		"-m8 -F -X -A -B ascii -o idle_timeout=60":                {"flush_enabled no", "dump_enabled no", "shutdown_command yes", "binding_protocol ascii", "idle_timeout 60"},
+		"-m8 -FX -A -B ascii -o idle_timeout=60":                  {"flush_enabled no", "dump_enabled no", "shutdown_command yes", "binding_protocol ascii", "idle_timeout 60"},
 	} {
 		log := whileServing(t, args, func(s server) {
 			for _, setting := range want {
@@ -104,7 +104,21 @@ func TestServeStoresAnyItemOfItsLargestSize(t *testing.T) {
 
 	shared := filepath.Join(t.TempDir(), "store")
 	assert.Contains(t, whileServing(t, "-m4 -shared "+shared, storesLargest(1<<20-17)), "lowering -I")
+	assert.Contains(t, whileServing(t, "-I1m -shared "+shared, func(s server) {
+		require.NoError(t, s.mc.Set(&memcache.Item{Key: "a", Value: make([]byte, 1<<20)}))
+	}), "no room for an item's header")
 	assert.Contains(t, runs(t, 1, "serve", "-p0", "-I2m", "-shared", shared), "at most 1048559 B")
+}
+
+func TestServeCompressesWhatItSaves(t *testing.T) {
+	dir := t.TempDir()
+	whileServing(t, "-m8 -compress -disk 64m -dir "+dir, func(s server) {
+		require.NoError(t, s.mc.Set(&memcache.Item{Key: "a", Value: make([]byte, 1<<20)}))
+	})
+	saved, err := os.Stat(filepath.Join(dir, "swapcache-1-0000.swap"))
+	require.NoError(t, err)
+	assert.Less(t, saved.Size(), int64(64<<10))
+	assert.Len(t, runs(t, 0, "get", dir, "a"), 1<<20)
 }
 
 func TestServeOutlivesSIGHUP(t *testing.T) {

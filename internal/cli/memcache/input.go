@@ -74,7 +74,7 @@ func (c *conn) receive(into []byte) (int, error) {
 		n, err := c.Read(into)
 		c.server.count(bytesRead, n)
 		switch {
-		case err != nil && !errors.Is(err, os.ErrDeadlineExceeded):
+		case n == 0 && err != nil && !errors.Is(err, os.ErrDeadlineExceeded): // TLS can give both, and gives the error again
 			return 0, err
 		case c.inPace.stalled(n, c.held != nil && c.server.requests.hasWaiters.Load()):
 			c.server.count(stalls, 1)

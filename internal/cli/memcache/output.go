@@ -77,6 +77,7 @@ func (c *conn) send() error {
 	}
 	c.outPace.reset()
 	n, err := c.writer.Write(c.out)
+	c.outPace.reset() // TLS makes writes of its own, which are no part of this one
 	c.server.count(bytesWritten, n)
 	c.setOut(c.ownOut[:0])
 	return err

@@ -17,5 +17,6 @@ func (c *conn) handshake(config *tls.Config) bool {
 		s.opts.Logger.Info("a TLS handshake failed", "client", c.RemoteAddr(), "error", err)
 		return false
 	}
+	c.outPace.reset()
 	return true
 }

@@ -2,7 +2,11 @@ package memcache
 
 import (
 	"bufio"
+	"bytes"
 	"crypto/tls"
+	"errors"
+	"io"
+	"net"
 	"net/http"
 	"net/http/httptest"
 	"strings"
@@ -10,15 +14,53 @@ import (
 	"time"
 
 	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
 )
 
-func TestTLSClientsArePacedLikeOthers(t *testing.T) {
-	t.Parallel()
+// startTLS returns a server, and the configuration of a client that trusts it.
+func startTLS(t *testing.T, opts Options) (fixture, *tls.Config) {
+	t.Helper()
 	web := httptest.NewTLSServer(nil) // only for its certificate
 	web.Close()
 	trusting := web.Client().Transport.(*http.Transport).TLSClientConfig.Clone()
 	trusting.ServerName = "example.com" // which the certificate names
-	f := startSecure(t, openCache(t), Options{patience: 500 * time.Millisecond}, &tls.Config{Certificates: web.TLS.Certificates})
+	return startSecure(t, openCache(t), opts, &tls.Config{Certificates: web.TLS.Certificates}), trusting
+}
+
+// corkedConn keeps what is written once it has a buffer, so that several TLS records can be sent at once.
+type corkedConn struct {
+	net.Conn
+	held *bytes.Buffer
+}
+
+func (c *corkedConn) Write(p []byte) (int, error) {
+	if c.held != nil {
+		return c.held.Write(p)
+	}
+	return c.Conn.Write(p)
+}
+
+func TestCommandThatEndsWithTheClientsCloseIsCarriedOutUnderTLS(t *testing.T) {
+	f, trusting := startTLS(t, Options{})
+	trusting.MaxVersion = tls.VersionTLS12
+	socket := &corkedConn{Conn: f.dial().Conn}
+	conn := tls.Client(socket, trusting)
+	require.NoError(t, conn.Handshake())
+	socket.held = new(bytes.Buffer)
+	_, errLine := io.WriteString(conn, "set k 0 0 3 noreply\r\n")
+	_, errData := io.WriteString(conn, "new\r\n")
+	require.NoError(t, errors.Join(errLine, errData, conn.CloseWrite(), socket.SetDeadline(time.Time{})))
+	_, err := socket.held.WriteTo(socket.Conn)
+	require.NoError(t, err)
+	_, _ = io.Copy(io.Discard, socket) // until the server has closed
+	value, err := f.cache.Get(nil, []byte("k"))
+	require.NoError(t, err)
+	assert.Equal(t, "new", string(value))
+}
+
+func TestTLSClientsArePacedLikeOthers(t *testing.T) {
+	t.Parallel()
+	f, trusting := startTLS(t, Options{patience: 500 * time.Millisecond})
 	dial := func() client {
 		conn := tls.Client(f.dial().Conn, trusting)
 		return client{conn, t, bufio.NewReader(conn)}
