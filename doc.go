@@ -15,4 +15,5 @@
 // With [Options].Shared, several processes use one cache, and any of them may be killed.
 //
 // Keys are 1 B to 64 KiB − 1. Values are 0 B to a quarter of Memory, and at most 512 MiB.
+// [Cache.SetFrom] and [Cache.Reader] stream larger ones, of up to a quarter of Disk.
 package swapcache

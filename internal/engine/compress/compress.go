@@ -11,6 +11,8 @@ import (
 	"encoding/binary"
 
 	"github.com/klauspost/compress/s2"
+
+	"github.com/swapcache/swapcache/internal/base/build"
 )
 
 const (
@@ -50,6 +52,11 @@ func BlockLen(start []byte) (int, bool) {
 func ExpandBlock(raw, block []byte) bool {
 	if n, err := s2.DecodedLen(block[LengthSize:]); err != nil || n != len(raw) {
 		return false
+	}
+	if build.Race { // there Decode makes raw escape to the heap, and with it the buffer of every Get
+		decoded, err := s2.Decode(nil, block[LengthSize:])
+		copy(raw, decoded)
+		return err == nil
 	}
 	_, err := s2.Decode(raw, block[LengthSize:])
 	return err == nil

@@ -78,8 +78,16 @@ func TestKeysInARowSpreadAsRandomOnesWould(t *testing.T) {
 		}
 		for part := range counts {
 			chiSquared := 0.0
-			for _, n := range counts[part] {
-				chiSquared += (n - keys/cells) * (n - keys/cells) / (keys / cells)
+			for cell, n := range counts[part] {
+				expected := float64(keys / cells)
+				switch tag := cell % 256; {
+				case part == 0 && tag >= FirstReservedTag:
+					assert.Zero(t, n, "%s keys have the reserved tag %#x", name, tag)
+					continue
+				case part == 0 && tag < 256-FirstReservedTag: // those are folded onto these
+					expected *= 2
+				}
+				chiSquared += (n - expected) * (n - expected) / expected
 			}
 			assert.Less(t, chiSquared, cells+7*math.Sqrt(2*cells), "%s keys, from bit %d", name, 13*part)
 		}
