@@ -15,6 +15,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/swapcache/swapcache/internal/sim/faultfs"
 	"github.com/swapcache/swapcache/internal/test/testkit"
 	"github.com/swapcache/swapcache/kv"
 	"github.com/swapcache/swapcache/memalloc"
@@ -79,6 +80,22 @@ func TestNewerFormatIsRefusedAndLeftAsItIs(t *testing.T) {
 	assert.Zero(t, r.audit())
 }
 
+// behindItsBack changes the directory while the store's calls on the disk wait. Its swapper may still be at work,
+// and would otherwise make the files again in the middle of the change.
+func (r *rig) behindItsBack(change func(dir string) error) error {
+	done := make(chan struct{})
+	defer close(done)
+	if err := r.store.Check(); err != nil { // which waits for the write in hand
+		return err
+	}
+	r.fs.SetHook(func(faultfs.Op, int) error {
+		<-done
+		return nil
+	})
+	defer r.fs.SetHook(r.hook)
+	return change(r.opts.Dir)
+}
+
 func TestDirThatGoesIsMadeAgainAndKeepsTheLaterWrites(t *testing.T) {
 	for name, lose := range map[string]func(dir string) error{
 		"deleted": os.RemoveAll,
@@ -96,8 +113,7 @@ func TestDirThatGoesIsMadeAgainAndKeepsTheLaterWrites(t *testing.T) {
 				}
 				r.open()
 				r.fill(cache, 0, 2000, 4000)
-				require.NoError(t, r.store.Check()) // which waits for the swapper
-				require.NoError(t, lose(r.opts.Dir))
+				require.NoError(t, r.behindItsBack(lose))
 				r.forgetAll()
 				r.fill(cache, 1000, 5000, 4000)
 				r.flush()
@@ -165,7 +181,7 @@ func TestProcessesOfASharedStoreFollowItsDirTogether(t *testing.T) {
 	k, err := second.Kind(cache)
 	require.NoError(t, err)
 	_, err = k.Get(nil, testkit.Key(0))
-	require.NoError(t, errors.Join(err, r.store.Check(), os.RemoveAll(r.opts.Dir)))
+	require.NoError(t, errors.Join(err, r.behindItsBack(os.RemoveAll)))
 	require.NoError(t, setAll(r.kinds[cache], 2000, 6000))
 	assert.Equal(t, 4000, hits(k, 2000, 6000))
 }
