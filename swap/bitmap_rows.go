@@ -100,6 +100,10 @@ func (t *segmentTable) canHold(owner Owner, loc Loc) bool {
 		if g.generation() <= previous || g.owner != owner || offset < g.cut || offset+n > g.written {
 			return false
 		}
+		// A dead record can outlast the segment that it ran into, which may have been opened again for another.
+		if previous != 0 && n != g.firstRecordOffset() {
+			return false
+		}
 		id, left, previous = segmentID(g.next.Load()), left-n, g.generation()
 	}
 	return true
