@@ -46,9 +46,10 @@ type state struct {
 }
 
 type model struct {
-	want   map[address]*state
-	writes int
-	buf    []byte
+	want    map[address]*state
+	unknown map[address]bool // keys that are not in want, but may hold a value
+	writes  int
+	buf     []byte
 
 	// Of the keys that missed though they had to be there.
 	lost, lostKept int
@@ -77,7 +78,7 @@ func (m *model) forgetAll() {
 }
 
 func (m *model) clone() model {
-	c := model{want: map[address]*state{}, writes: m.writes}
+	c := model{want: map[address]*state{}, unknown: maps.Clone(m.unknown), writes: m.writes}
 	for a, s := range m.want {
 		c.want[a] = new(*s)
 	}
@@ -137,14 +138,17 @@ func (r *rig) write(a address, v value, call func(*kv.Kind) error) error {
 		err = call(k)
 	}
 	switch old := r.want[a]; {
+	case r.fs.Killed() && r.unknown[a]: // it may still hold any of the earlier values too
 	case r.fs.Killed() && old != nil && old.or == nil:
 		r.want[a] = &state{value: v, or: &old.value, mayMiss: true}
 	case r.fs.Killed() && old != nil:
 		delete(r.want, a) // three values are possible, so it is not read again until it has been written
+		r.unknown[a] = true
 	case r.fs.Killed():
 		r.want[a] = &state{value: v, mayMiss: true}
 	case err == nil:
 		r.want[a] = &state{value: v}
+		delete(r.unknown, a)
 	}
 	return err
 }

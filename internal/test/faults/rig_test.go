@@ -67,7 +67,7 @@ type rig struct {
 func newRig(t *testing.T, opts kv.Options) *rig {
 	t.Helper()
 	testkit.Seed(t)
-	r := &rig{t: t, opts: opts, rng: rand.New(rand.NewPCG(1, 1)), boot: 1, model: model{want: map[address]*state{}}}
+	r := &rig{t: t, opts: opts, rng: rand.New(rand.NewPCG(1, 1)), boot: 1, model: model{want: map[address]*state{}, unknown: map[address]bool{}}}
 	r.opts.Dir, r.mount = filepath.Join(t.TempDir(), "dir"), vfs.Mount{Witnesses: []uint64{1}}
 	t.Cleanup(r.finish)
 	return r
