@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"math/bits"
 
+	"github.com/swapcache/swapcache/internal/base/scratch"
 	"github.com/swapcache/swapcache/internal/clock"
 )
 
@@ -110,7 +111,7 @@ func (s *Summary) Decode(head []byte) bool {
 		if e.Size < SizeCodeOf(MinFootprint) || e.Size >= SizeCodeOf(MaxFootprint) || e.Expiry < 0 {
 			return false
 		}
-		s.Entries = append(s.Entries, e)
+		s.Entries = scratch.Append(s.Entries, e, MaxSummarized)
 	}
 	return len(rest) == 0 && s.Lead >= Footprint(len(head)) && s.Lead%8 == 0
 }
