@@ -265,7 +265,10 @@ func (r recoverer) restoreRecords(set *fileset.Set, mayUseIndex bool) (found Rec
 		return found, err
 	}
 	found.add(step)
-	return found, r.rebuildTable()
+	if err := r.rebuildTable(); err != nil {
+		return found, err
+	}
+	return found, r.dropOverwritten()
 }
 
 func (r recoverer) rebuildTable() error {
