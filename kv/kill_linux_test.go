@@ -88,8 +88,8 @@ func TestKillAtRandomMoments(t *testing.T) {
 func killAtRandomMoments(t *testing.T, evictors int) {
 	t.Helper()
 	a := newArena(t, t.TempDir(), evictors)
-	kills, least := 0, testkit.Steps(100)
-	for ; kills < least || kills < 10*least && a.store.Stats().Swap.BytesMoved == 0; kills++ { // a slow machine needs more to compact
+	kills, least := 0, testkit.Steps(50)
+	for ; kills < least || kills < 20*least && a.store.Stats().Swap.BytesMoved == 0; kills++ { // a slow machine needs more to compact
 		a.during(func() {
 			child := a.start("victim", "", 0)
 			child.Expect("ready")

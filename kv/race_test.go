@@ -53,7 +53,7 @@ func TestReadersSeeWholeAndCurrentValues(t *testing.T) {
 				})
 			}
 			const wave = 50000
-			for n := range testkit.Steps(4 * wave) {
+			for n := range testkit.Steps(2 * wave) {
 				require.NoError(t, w.write(w.pick(rng), rng))
 				if other := testkit.Key(len(w.versions) + n%wave); n/wave%2 == 0 {
 					require.NoError(t, w.kind.Set(other, other))

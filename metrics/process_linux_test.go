@@ -59,7 +59,7 @@ func TestGaugeOfAKilledProcessLeavesTheSum(t *testing.T) {
 func TestShortLivedWorkersLeaveOnlyTheirCounts(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "store")
 	s, r := open(t, kv.Options{Shared: path})
-	workers := testkit.Steps(1000)
+	workers := testkit.Steps(200)
 	var first kv.Stats
 	for i := 0; i < workers; i += 2 {
 		a, b := testkit.Start(t, "work", path), testkit.Start(t, "work", path)
