@@ -30,11 +30,12 @@ func (s *Store) checkAfter(prepare func() error) (err error) {
 		}
 	}()
 	errPause := s.peers.Pause(func() {
+		streaming := s.livingWithObjectsInHand()
 		if err = prepare(); err != nil {
 			return
 		}
 		err = s.heap.Check(func(active int) error {
-			return errors.Join(s.pool.Check(), s.checkBlocks(active), s.checkEntries(), s.checkRecords(), s.checkReservations(), s.checkObjects())
+			return errors.Join(s.pool.Check(), s.checkBlocks(active), s.checkEntries(), s.checkRecords(), s.checkReservations(), s.checkObjects(streaming))
 		})
 	})
 	return errors.Join(err, errPause)

@@ -2,6 +2,7 @@ package kv
 
 import (
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/swapcache/swapcache/internal/engine/index"
@@ -34,6 +35,16 @@ func (s *Store) objectsInHand() bool {
 		}
 	}
 	return false
+}
+
+// livingWithObjectsInHand returns those of the same processes that are alive.
+func (s *Store) livingWithObjectsInHand() (living []peers.ID) {
+	for i := 0; s.objects.shared != nil && i < peers.Max; i++ {
+		if id := peers.ID(s.objects.shared.inHand[i].Load()); s.peers.Alive(id) {
+			living = append(living, id)
+		}
+	}
+	return living
 }
 
 // collectObjects is the maintainer's part.
@@ -120,16 +131,17 @@ func (k *Kind) likelyLoss() statID {
 }
 
 // checkObjects verifies that each object is whole, and that nothing is left of those that have ended. Nothing may be using the store.
-func (s *Store) checkObjects() error {
+// It passes over the unfinished objects of the processes that were alive when the check began: one may have died since the walk spared them.
+func (s *Store) checkObjects(streaming []peers.ID) error {
 	for k := range s.kindsWithObjects {
-		if err := k.checkObjects(); err != nil {
+		if err := k.checkObjects(streaming); err != nil {
 			return fmt.Errorf("kv: kind %.100q: %w", k.name, err)
 		}
 	}
 	return nil
 }
 
-func (k *Kind) checkObjects() error {
+func (k *Kind) checkObjects(streaming []peers.ID) error {
 	s := k.store
 	var chunks, tracked, descriptors int64
 	for place := range k.index.Places() {
@@ -145,7 +157,7 @@ func (k *Kind) checkObjects() error {
 			if described {
 				descriptors--
 			}
-			if s.peers.Alive(t.writer) {
+			if slices.Contains(streaming, t.writer) || s.peers.Alive(t.writer) {
 				continue
 			}
 			if whole := k.visitChunks(t.id, t.chunks, nil); !whole || !described {

@@ -2,6 +2,7 @@ package kv_test
 
 import (
 	"io"
+	"sync"
 	"syscall"
 	"testing"
 	"time"
@@ -160,4 +161,19 @@ func TestKindIsDroppedBeforeItsLeaksAreCollected(t *testing.T) {
 		setAll(t, other, 0, 5000, 4000, 0)
 		release()
 	}
+}
+
+func TestCheckAllowsForAWriterThatDiesMeanwhile(t *testing.T) {
+	var kill func()
+	crash.Checking.Hook = func() { kill() }
+	defer func() { crash.Checking.Hook = nil }()
+	opts := sharedOptions(t.TempDir(), 4*MiB, 32*MiB)
+	s := share(t, opts)
+	kind(t, s, "")
+	writer := together(t, 1, "stream", opts.Shared, "")[0]
+	require.Eventually(t, func() bool { return s.Stats().Disk.Live > 2*MiB }, testkit.Hang, time.Millisecond)
+
+	kill = sync.OnceFunc(writer.Kill)
+	require.NoError(t, s.Check())
+	requireFreed(t, s, 0)
 }
