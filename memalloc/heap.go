@@ -146,8 +146,9 @@ func newHeap(storage *virtmem.Storage, opts HeapOptions, config heapConfig) (*He
 		first := h.evictors[0]
 		first.costs, first.stayed = make([]uint32, storage.Cap()), make([]bool, storage.Cap())
 		if opts.Swap != nil {
-			first.batch.blocks = make([]outgoing, 0, maxBatch)
-			first.records = make([]swap.Record, 0, maxBatch)
+			for _, e := range h.evictors {
+				e.batch.blocks, e.records = make([]outgoing, 0, maxBatch), make([]swap.Record, 0, maxBatch)
+			}
 			h.swapper = startSwapper(h)
 		}
 	}

@@ -8,7 +8,6 @@ import (
 	"github.com/swapcache/swapcache/blockstack"
 	"github.com/swapcache/swapcache/internal/base/crash"
 	"github.com/swapcache/swapcache/internal/base/lock"
-	"github.com/swapcache/swapcache/internal/base/scratch"
 	"github.com/swapcache/swapcache/internal/clock"
 	"github.com/swapcache/swapcache/swap"
 	"github.com/swapcache/swapcache/virtmem"
@@ -309,7 +308,7 @@ func (e *Eviction) Decide(ref blockstack.Ref, heat Heat, owner swap.Owner, recor
 		return Verdict{Fate: Unwritten, From: from}
 	}
 	record.Hot = record.Hot || hot
-	e.batch.blocks = scratch.Append(e.batch.blocks, outgoing{ref, owner, record}, maxBatch)
+	e.batch.blocks = append(e.batch.blocks, outgoing{ref, owner, record})
 	e.batch.bytes += len(record.Data)
 	return Verdict{Fate: Write, From: from}
 }
@@ -376,7 +375,7 @@ func (e *Eviction) write(blocks []outgoing) {
 	h, size := e.heap, 0
 	e.records = e.records[:0]
 	for _, o := range blocks {
-		e.records = scratch.Append(e.records, o.record, maxBatch)
+		e.records = append(e.records, o.record)
 		size += len(o.record.Data)
 	}
 	h.opts.Swap.WriteThen(blocks[0].owner, e.records, swap.Swapping, func(err error) {

@@ -2,7 +2,6 @@ package swap
 
 import (
 	"github.com/swapcache/swapcache/internal/base/crash"
-	"github.com/swapcache/swapcache/internal/base/scratch"
 	"github.com/swapcache/swapcache/internal/engine/format"
 )
 
@@ -55,7 +54,7 @@ func (l *appendLog) putSummary(records []placement, endsBatch bool) {
 	s := &l.summary
 	s.Lead, s.Padded, s.Entries = int64(records[0].lead), endsBatch, s.Entries[:0]
 	for _, r := range records {
-		s.Entries = scratch.Append(s.Entries, format.SummaryEntry{Hash: r.hash, Expiry: r.expiry, Size: r.loc.sizeCode()}, format.MaxSummarized)
+		s.Entries = append(s.Entries, format.SummaryEntry{Hash: r.hash, Expiry: r.expiry, Size: r.loc.sizeCode()})
 	}
 	var frame format.Frame
 	frame, l.summaryHead = s.Encode(l.summaryHead[:0])

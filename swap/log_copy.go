@@ -3,7 +3,6 @@ package swap
 import (
 	"errors"
 
-	"github.com/swapcache/swapcache/internal/base/scratch"
 	"github.com/swapcache/swapcache/internal/engine/format"
 )
 
@@ -29,7 +28,7 @@ func (c *copyList) reset(owner Owner, q queue) {
 
 func (c *copyList) add(r scannedRecord) {
 	c.batch.add(r.hash, r.expiry, r.Loc.Footprint())
-	c.sources = scratch.Append(c.sources, copySource{Ticket: r.Ticket}, MaxMoves)
+	c.sources = append(c.sources, copySource{Ticket: r.Ticket})
 }
 
 func (c *copyList) full() bool { return len(c.sources) == MaxMoves-1 }

@@ -4,7 +4,6 @@ import (
 	"slices"
 
 	"github.com/swapcache/swapcache/internal/base/crash"
-	"github.com/swapcache/swapcache/internal/base/scratch"
 	"github.com/swapcache/swapcache/internal/engine/format"
 	"github.com/swapcache/swapcache/internal/region"
 )
@@ -47,7 +46,7 @@ func (b *batch) reset(owner Owner, q queue) {
 }
 
 func (b *batch) add(hash uint64, expiry Time, footprint int64) {
-	b.records = scratch.Append(b.records, placement{hash: hash, expiry: expiry, footprint: footprint}, MaxMoves)
+	b.records = append(b.records, placement{hash: hash, expiry: expiry, footprint: footprint})
 }
 
 const (

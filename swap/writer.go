@@ -6,6 +6,7 @@ import (
 	"github.com/swapcache/swapcache/internal/base/holdtime"
 	"github.com/swapcache/swapcache/internal/base/lock"
 	"github.com/swapcache/swapcache/internal/engine/compat"
+	"github.com/swapcache/swapcache/internal/engine/format"
 	"github.com/swapcache/swapcache/virtmem"
 )
 
@@ -44,8 +45,21 @@ func (s *Store) addWriter(index RecordIndex) *writer {
 		env: s.env, table: &s.table, space: &s.space, bitmap: &s.bitmap, access: &w.access,
 		log: &w.log, scanner: &w.scanner, index: index, heat: heat, unreadable: s.unreadable, surveys: s.surveys, freeDrained: s.freeDrained,
 	}
+	w.allocateLists()
 	s.writers.all = append(s.writers.all, w)
 	return w
+}
+
+// allocateLists gives the lists of records their usual full size. Growing them as they fill would leave four times
+// as much garbage, which stays in the RSS for long if the program allocates nothing else.
+func (w *writer) allocateLists() {
+	for _, b := range []*batch{&w.batches[probation], &w.batches[mainQueue], &w.reclaimer.copies.batch} {
+		b.records = make([]placement, 0, MaxMoves)
+	}
+	w.reclaimer.copies.sources = make([]copySource, 0, MaxMoves)
+	for _, s := range []*format.Summary{&w.log.summary, &w.scanner.summary} {
+		s.Entries = make([]format.SummaryEntry, 0, format.MaxSummarized)
+	}
 }
 
 // reserveMoreWriters adds the writers beyond the first, with buffers like its own, and the locks that they need.

@@ -4,7 +4,6 @@ import (
 	"encoding/binary"
 	"math/bits"
 
-	"github.com/swapcache/swapcache/internal/base/scratch"
 	"github.com/swapcache/swapcache/internal/clock"
 )
 
@@ -111,7 +110,7 @@ func (s *Summary) Decode(head []byte) bool {
 		if e.Size < SizeCodeOf(MinFootprint) || e.Size >= SizeCodeOf(MaxFootprint) || e.Expiry < 0 {
 			return false
 		}
-		s.Entries = scratch.Append(s.Entries, e, MaxSummarized)
+		s.Entries = append(s.Entries, e)
 	}
 	return len(rest) == 0 && s.Lead >= Footprint(len(head)) && s.Lead%8 == 0
 }
