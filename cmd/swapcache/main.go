@@ -151,16 +151,18 @@ func (cmd command) parse(c *call, args []string) error {
 	return nil
 }
 
-// attached matches a one-letter flag with a number or a path straight after it, as memcached's users write -m64.
-var attached = regexp.MustCompile(`^-[a-zA-Z][\d/.]`)
+// attached matches a one-letter flag with its value straight after it, as memcached's users write -m64 and -umemcache.
+// The value must be a number or a path, except for the flags that take a word. So a misspelt -shared is not taken for -s.
+var attached = regexp.MustCompile(`^-([a-zA-Z][\d/.]|[uoBl][a-zA-Z_])`)
 
 // detachValues rewrites such flags, and those that are run together as in -dv, in the form that package flag takes.
 func detachValues(fs *flag.FlagSet, args []string) (rewritten []string) {
 	for i, arg := range args {
+		name, _, _ := strings.Cut(strings.TrimPrefix(arg, "-"), "=")
 		switch {
 		case arg == "--":
 			return append(rewritten, args[i:]...)
-		case attached.MatchString(arg) && fs.Lookup(arg[1:2]) != nil:
+		case attached.MatchString(arg) && fs.Lookup(arg[1:2]) != nil && fs.Lookup(name) == nil:
 			rewritten = append(rewritten, arg[:2]+"="+arg[2:])
 		case runTogether(fs, arg):
 			for _, letter := range arg[1:] {

@@ -228,6 +228,8 @@ func TestServeUsage(t *testing.T) {
 		"-Z": "needs -o ssl_chain_cert", "-o ssl_chain_cert=x": "needs -Z", "-Z -o ssl_chain_cert=x -s y": "no TLS on a Unix socket",
 		"-Z -o ssl_chain_cert=x,ssl_verify_mode=2": "needs -o ssl_ca_cert", "-o ssl_ciphers=HIGH:!aNULL": `"HIGH" is not a suite`,
 		"-o ssl_keyformat=2": "must be in PEM", "-o ssl_min_version=4": "want tlsv1.0", "--memory-limit=3": "-m is 3.0 MiB",
+		"-Budp": "want ascii", "-oidle_timeout=-1": "number of seconds", "-umemcache -llocalhost -c0": "-c is 0",
+		"-user=memcache -listen localhost -c0": "-c is 0", "-sharde x": "not defined: -sharde",
 	} {
 		assert.Contains(t, runs(t, 2, strings.Fields("serve -p0 "+args)...), want)
 	}
