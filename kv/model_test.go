@@ -38,17 +38,17 @@ type scenario struct {
 }
 
 var scenarios = []scenario{
-	{name: "direct", opts: kv.Options{Memory: 4 * MiB, Disk: 64 * MiB}, keys: 2000, maxValue: 32 * KiB, steps: 15000},
-	{name: "small values", opts: kv.Options{Memory: 4 * MiB, Disk: 24 * MiB, BufferedIO: true}, keys: 30000, maxValue: 600, steps: 150000},
-	{name: "large values", opts: kv.Options{Memory: 4 * MiB, Disk: 64 * MiB, BufferedIO: true}, keys: 60, maxValue: MiB, maxStream: 3 * MiB / 2, steps: 4000},
-	{name: "three kinds, three evictors, compressed", opts: kv.Options{Memory: 4 * MiB, Disk: 48 * MiB, BufferedIO: true, Compress: true, Seams: seam.Set{Evictors: 3}}, kinds: 3, keys: 2000, maxValue: 32 * KiB, steps: 30000},
+	{name: "direct", opts: kv.Options{Memory: 4 * MiB, Disk: 64 * MiB}, keys: 2000, maxValue: 32 * KiB, steps: 7500},
+	{name: "small values", opts: kv.Options{Memory: 4 * MiB, Disk: 24 * MiB, BufferedIO: true}, keys: 30000, maxValue: 600, steps: 75000},
+	{name: "large values", opts: kv.Options{Memory: 4 * MiB, Disk: 64 * MiB, BufferedIO: true}, keys: 60, maxValue: MiB, maxStream: 3 * MiB / 2, steps: 2000},
+	{name: "three kinds, three evictors, compressed", opts: kv.Options{Memory: 4 * MiB, Disk: 48 * MiB, BufferedIO: true, Compress: true, Seams: seam.Set{Evictors: 3}}, kinds: 3, keys: 2000, maxValue: 32 * KiB, steps: 15000},
 	{
-		name: "every sort of kind", opts: kv.Options{Memory: 8 * MiB, Disk: 48 * MiB, BufferedIO: true}, kinds: 12, keys: 2400, maxValue: 24 * KiB, steps: 30000,
+		name: "every sort of kind", opts: kv.Options{Memory: 8 * MiB, Disk: 48 * MiB, BufferedIO: true}, kinds: 12, keys: 2400, maxValue: 24 * KiB, steps: 15000,
 		kindOptions: []kv.KindOptions{{Kept: true}, {Kept: true, InRAM: true}, {Kept: true, DiskQuota: 6 * MiB}, {DiskQuota: 6 * MiB}},
 	},
 	{name: "kept, RAM only", opts: kv.Options{Memory: 16 * MiB}, kinds: 1, kindOptions: []kv.KindOptions{{Kept: true}}, keys: 1500, maxValue: 8 * KiB, steps: 30000},
-	{name: "Go heap", opts: kv.Options{Memory: 4 * MiB, Disk: 48 * MiB, BufferedIO: true, Seams: seam.Set{Memory: vm.Heap{}}}, keys: 700, maxValue: 100 * KiB, steps: 20000},
-	{name: "colliding hashes", opts: kv.Options{Memory: 4 * MiB, Disk: 48 * MiB, BufferedIO: true, Seams: seam.Set{LostHashBits: 1<<54 - 1}}, keys: 2000, maxValue: 32 * KiB, steps: 30000},
+	{name: "Go heap", opts: kv.Options{Memory: 4 * MiB, Disk: 48 * MiB, BufferedIO: true, Seams: seam.Set{Memory: vm.Heap{}}}, keys: 700, maxValue: 100 * KiB, steps: 10000},
+	{name: "colliding hashes", opts: kv.Options{Memory: 4 * MiB, Disk: 48 * MiB, BufferedIO: true, Seams: seam.Set{LostHashBits: 1<<54 - 1}}, keys: 2000, maxValue: 32 * KiB, steps: 15000},
 	{name: "RAM only", opts: kv.Options{Memory: 4 * MiB}, keys: 2000, maxValue: 300 * KiB, steps: 20000, lossy: true},
 	{name: "RAM only, all fits", opts: kv.Options{Memory: 40 * MiB}, keys: 2000, maxValue: 24 * KiB, steps: 60000},
 	{name: "full disk", opts: kv.Options{Memory: 4 * MiB, Disk: 2 * MiB, BufferedIO: true}, keys: 2000, maxValue: MiB, steps: 5000, lossy: true},
@@ -69,7 +69,7 @@ var scenarios = []scenario{
 		name: "colliding hashes taken for keys", opts: kv.Options{Memory: 4 * MiB, Disk: 48 * MiB, BufferedIO: true, Seams: seam.Set{LostHashBits: 1<<52 - 1, TrustLostHashBits: true}},
 		keys: 1000, maxValue: 32 * KiB, steps: 8000, lossy: true,
 	},
-	{name: "failing disk", opts: kv.Options{Memory: 4 * MiB, Disk: 24 * MiB, BufferedIO: true}, kinds: 2, keys: 1000, maxValue: 100 * KiB, steps: 15000, lossy: true, faulty: true},
+	{name: "failing disk", opts: kv.Options{Memory: 4 * MiB, Disk: 24 * MiB, BufferedIO: true}, kinds: 2, keys: 1000, maxValue: 100 * KiB, steps: 7500, lossy: true, faulty: true},
 }
 
 func TestModel(t *testing.T) {

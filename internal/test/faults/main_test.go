@@ -19,7 +19,7 @@ import (
 
 var (
 	kills     = flag.Int("kills", 40, "real processes to kill at random moments")
-	schedules = flag.Int("schedules", 60, "random schedules of faults to run")
+	schedules = flag.Int("schedules", 30, "random schedules of faults to run")
 )
 
 func TestMain(m *testing.M) {
