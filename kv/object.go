@@ -25,6 +25,7 @@ import (
 // The descriptor has a disk copy, from which Open makes both again. The tracker comes first and goes last.
 //
 //	object_write.go    SetFrom
+//	object_source.go   the stream that it reads
 //	object_read.go     reading a range of chunks
 //	object_free.go     what follows the loss of a descriptor or of a chunk
 //	object_memory.go   the RAM that descriptors and trackers take
