@@ -34,6 +34,9 @@ type appendLog struct {
 // write writes a batch that has been placed. It calls fill for each record, which must putHead and then put its body.
 // A failed write ends it, and is left in the batch.
 func (l *appendLog) write(b *batch, fill func(i int)) {
+	if b.reuses { // a dead record that ran into the same segment must be unmarked first, or a kill would bring it back torn
+		_ = l.bitmap.wait() // if that fails, nothing comes back
+	}
 	l.batch, l.buffered = b, 0
 	for i := 0; i < len(b.records) && b.err == nil; i++ {
 		r := &b.records[i]

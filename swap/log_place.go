@@ -17,6 +17,7 @@ type batch struct {
 	queue   queue
 	records []placement
 	extents []extent // what they take, in order
+	reuses  bool     // one of them overflows into a segment that has been used before
 
 	err      error     // the first error in placing or writing them
 	failedAt segmentID // the segment that it was about
@@ -186,7 +187,9 @@ func planSummary(records []placement, offset, segmentSize int64) (lead int64, li
 func (l *appendLog) placeOverflow(b *batch, loc Loc, left int64, need Need) {
 	for t := l.table; left > 0; {
 		full := &t.segments[b.extents[len(b.extents)-1].id]
+		firstUnused := t.opened()
 		id, g := l.tail(b, need)
+		b.reuses = b.reuses || id < firstUnused
 		full.next.Store(uint32(id))
 		full.outgoing.Store(uint64(loc))
 		crash.RecordSpans.Pass()

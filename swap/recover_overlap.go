@@ -1,52 +1,67 @@
 package swap
 
 import (
+	"cmp"
 	"errors"
-	"maps"
+	"slices"
 )
 
-// dropOverwritten has the RecordIndex let go of each record whose end has been overwritten by the end of another.
-//
-// An eviction only queues its unmarking. So after a kill a dead record can still be marked, though the segment that it ran
-// into has been opened again. canHold refuses it unless the new record overflows by just as many bytes, as is
-// common when all are of one size. Then only their checksums tell the two apart. The table must have been rebuilt.
+// A dead record may have run into a segment that is opened again while the record's unmarking is still queued. A writer
+// therefore waits for the live bitmap before it overflows into a used segment. The first release did not, so in a directory
+// that it left, both records can be marked. canHold refuses the dead one unless they overflow by just as many bytes,
+// as is common when all are of one size. This file is for those.
+
+// dropOverwritten has the RecordIndex let go of all but one of the records that run into the same segment. The table must have been rebuilt.
 func (r recoverer) dropOverwritten() error {
-	t := &r.store.table
-	overwritten := t.rivals()
+	t, overwritten := &r.store.table, map[Loc]bool{}
+	for id, rivals := range t.rivals() {
+		survivor, err := r.firstIntact(t.segments[id].owner, rivals)
+		if err != nil {
+			return err
+		}
+		for _, loc := range rivals {
+			overwritten[loc] = overwritten[loc] || loc != survivor
+		}
+	}
 	if len(overwritten) == 0 {
 		return nil
 	}
-	scanner := &r.store.writers.first().scanner
-	for loc, owner := range maps.Clone(overwritten) {
-		id, off := t.locate(loc.position())
-		w, end := window{file: r.store.files.of(owner), buf: scanner.buf, segment: id}, off+loc.Footprint()
-		switch err := w.verify(off, end, end, t.segments[id].generation()); {
-		case err == nil:
-			delete(overwritten, loc)
-		case errors.Is(err, ErrUnavailable), !errors.Is(err, ErrChecksum) && r.store.Kept(owner):
-			return err
-		}
-	}
 	for owner := range t.ownersWithFiles {
-		scanner.index.Lose(owner, func(loc Loc) bool {
-			_, ok := overwritten[loc]
-			return ok
-		})
+		r.store.writers.first().scanner.index.Lose(owner, func(loc Loc) bool { return overwritten[loc] })
 	}
 	return r.rebuildTable()
 }
 
-// rivals returns the live records that run into the same segment as another does.
-func (t *segmentTable) rivals() map[Loc]Owner {
-	rivals := map[Loc]Owner{}
+// rivals returns, for each segment that several live records run into, those records. They are sorted by the segments
+// that they start in, the newest first. That is the best guess at which is current, if their ends have the same bytes.
+func (t *segmentTable) rivals() map[segmentID][]Loc {
+	rivals := map[segmentID][]Loc{}
 	for _, g := range t.inUse {
-		outgoing := Loc(g.outgoing.Load())
-		if outgoing == 0 {
-			continue
-		}
-		if incoming := Loc(t.segments[g.next.Load()].incoming.Load()); incoming != outgoing {
-			rivals[outgoing], rivals[incoming] = g.owner, g.owner
+		outgoing, next := Loc(g.outgoing.Load()), segmentID(g.next.Load())
+		if outgoing != 0 && outgoing != Loc(t.segments[next].incoming.Load()) {
+			rivals[next] = append(rivals[next], outgoing)
 		}
 	}
+	for id, locs := range rivals {
+		rivals[id] = slices.SortedFunc(slices.Values(append(locs, Loc(t.segments[id].incoming.Load()))), func(a, b Loc) int {
+			return cmp.Compare(t.segmentOf(b).generation(), t.segmentOf(a).generation())
+		})
+	}
 	return rivals
+}
+
+// firstIntact returns the first of the records that passes its checksums, or 0.
+func (r recoverer) firstIntact(owner Owner, records []Loc) (Loc, error) {
+	s := r.store
+	for _, loc := range records {
+		id, off := s.table.locate(loc.position())
+		w, end := window{file: s.files.of(owner), buf: s.writers.first().scanner.buf, segment: id}, off+loc.Footprint()
+		switch err := w.verify(off, end, end, s.table.segments[id].generation()); {
+		case err == nil:
+			return loc, nil
+		case errors.Is(err, ErrUnavailable), !errors.Is(err, ErrChecksum) && s.Kept(owner):
+			return 0, err
+		}
+	}
+	return 0, nil
 }
