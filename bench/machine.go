@@ -10,6 +10,9 @@ import (
 	"runtime/debug"
 	"strconv"
 	"strings"
+	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/swapcache/swapcache"
 )
@@ -27,6 +30,8 @@ func describeMachine() string {
 	return fmt.Sprintf("- **Hardware:** %s with %d cores (%s), %.1f GiB of RAM and %s.\n", kind, runtime.NumCPU(), find(`model name\s*: (.*)`, cpu), memoryKiB/mib, describeDisk(*dir)) +
 		fmt.Sprintf("- **System:** Linux %s on %s, Go %s. swapcache had `%s` pages.\n",
 			find(`^(\d+\.\d+)`, readText("/proc/sys/kernel/osrelease")), runtime.GOARCH, strings.TrimPrefix(runtime.Version(), "go"), pages()) +
+		fmt.Sprintf("- **Page faults:** the first touch of fresh memory took %s µs for each 4 KiB with normal pages, and %s µs with huge ones.\n",
+			firstTouch(unix.MADV_NOHUGEPAGE), firstTouch(unix.MADV_HUGEPAGE)) +
 		fmt.Sprintf("- **Go peers:** %s.\n", moduleVersions("ristretto", "otter", "fastcache", "freecache", "badger", "pebble", "redigo", "prometheus/client_golang")) +
 		fmt.Sprintf("- **Others:** memcached %s, Redis %s, glibc %s, jemalloc %s.\n", find(`memcached (\S+)`, output("memcached", "--version")), find(`v=(\S+)`, output("redis-server", "--version")),
 			find(`glibc (\S+)`, output("getconf", "GNU_LIBC_VERSION")), find(`^([\d.]+)`, output("dpkg-query", "-W", "-f", "${Version}", "libjemalloc2")))
@@ -40,6 +45,25 @@ func describeDisk(dir string) string {
 		text += " (" + model + ")"
 	}
 	return text
+}
+
+// firstTouch returns the microseconds that it takes to write to 4 KiB of fresh memory that has had the given madvise.
+// A hypervisor can make that many times slower, which counts against whichever store faults most.
+func firstTouch(advice int) string {
+	const size, page = 512 * mib, 4 * kib
+	mem, err := unix.Mmap(-1, 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS)
+	if err != nil {
+		return unknown
+	}
+	defer func() { must(unix.Munmap(mem)) }()
+	if err := unix.Madvise(mem, advice); err != nil {
+		return unknown
+	}
+	start := time.Now()
+	for at := 0; at < size; at += page {
+		mem[at] = 1
+	}
+	return fmt.Sprintf("%.1f", float64(time.Since(start).Microseconds())/(size/page))
 }
 
 func pages() string {
