@@ -18,15 +18,15 @@ const (
 	bareSync = "bare sync"
 )
 
-// benchDurableFill writes 512 MiB of new keys, for each of two sizes of value.
+// benchDurableFill writes 2 GiB of new keys, for each of two sizes of value. Less could end before the first background sync.
 func benchDurableFill(name, dir string) ([]figure, error) {
 	var figures []figure
 	for _, size := range []int{1000, 16_000} {
-		s, err := openOurs(swapcache.Options{Memory: 32 * mib, Dir: filepath.Join(dir, fmt.Sprint(size)), Disk: 2 * gib, Durable: name == durable})
+		s, err := openOurs(swapcache.Options{Memory: 128 * mib, Dir: filepath.Join(dir, fmt.Sprint(size)), Disk: 4 * gib, Durable: name == durable})
 		if err != nil {
 			return nil, err
 		}
-		d := dataset{store: s, keys: 512 * mib / size, valueSize: size}
+		d := dataset{store: s, keys: 2 * gib / size, valueSize: size}
 		rate := d.fill()
 		if held := s.Stats().Entries; held != int64(d.keys) {
 			return nil, fmt.Errorf("it holds %d keys of %d", held, d.keys)

@@ -78,7 +78,7 @@ var benchmarks = []benchmark{
 	{name: "flushed", title: "Overwrites of flushed keys that are still in RAM, beside keys with no disk copy", stores: []string{flushedKeys, "no disk copy"}, run: benchFlushed},
 	{name: "swapped-writes", title: "Overwrites and deletes of swapped keys, beside sets of new keys: 1,000 B, direct I/O", stores: []string{"swapcache", newKeys}, shapes: []string{"overwrites", "deletes"}, run: benchSwappedWrites},
 	{name: "restart", title: "Restarts, with direct I/O", stores: []string{"swapcache"}, shapes: []string{"500k × 16 kB", "10M × 1 KiB", "2.5M × 100 B"}, run: benchRestart},
-	{name: "durable-fill", title: "Filling a durable cache with new keys, beside the default: 32 MiB of RAM, direct I/O, 2 goroutines", stores: []string{durable, "default"}, run: benchDurableFill},
+	{name: "durable-fill", title: "Filling a durable cache with new keys, beside the default: 128 MiB of RAM, direct I/O, 2 goroutines", stores: []string{durable, "default"}, run: benchDurableFill},
 	{name: "durable-writes", title: "Overwrites of swapped keys in a durable cache, beside a bare write and sync for each: 1,000 B", stores: []string{durable, bareSync}, run: benchDurableWrites},
 	{name: "terabyte", title: "Sets that swap, with 16 GiB of RAM and 1 TiB of disk, beside a hundredth of each: 1,000 B, 2 goroutines", stores: []string{"swapcache", "a hundredth"}, run: benchTerabyte},
 	{name: "direct", title: "Uniform gets of swapped 4,000 B values, direct I/O, 8 goroutines", stores: []string{"swapcache", "pread"}, run: benchDirect},
