@@ -3,10 +3,12 @@ package kv
 import (
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/swapcache/swapcache/blockstack"
 	"github.com/swapcache/swapcache/internal/base/crash"
 	"github.com/swapcache/swapcache/internal/engine/index"
+	"github.com/swapcache/swapcache/internal/peers"
 )
 
 // Check verifies that the index, the allocator and the disk's tables agree with each other, down to
@@ -30,7 +32,7 @@ func (s *Store) checkAfter(prepare func() error) (err error) {
 		}
 	}()
 	errPause := s.peers.Pause(func() {
-		streaming := s.livingWithObjectsInHand()
+		streaming := slices.DeleteFunc(s.objectHolders(), func(id peers.ID) bool { return !s.peers.Alive(id) })
 		if err = prepare(); err != nil {
 			return
 		}

@@ -8,7 +8,7 @@ import (
 
 // Collecting reports whether the background work that follows a repair has yet to end.
 func (s *Store) Collecting() bool {
-	return s.hasHeapLeaks() || s.needsCensus() || s.objectsNeedWork() || s.objectsInHand()
+	return s.hasHeapLeaks() || s.needsCensus() || s.objectsNeedWork() || len(s.objectHolders()) > 0
 }
 
 // CheckAsItIs is Check, except that it collects nothing first. So it fails if anything has leaked.

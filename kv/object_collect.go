@@ -27,24 +27,14 @@ func (s *Store) objectsNeedWork() bool {
 	return s.objects.pending.Load() || shared.walkDue.Load()
 }
 
-// objectsInHand reports whether any process has a stream in flight, or an ending that it has yet to finish.
-func (s *Store) objectsInHand() bool {
+// objectHolders returns the processes, living or dead, that have a stream in flight, or an ending that they have yet to finish.
+func (s *Store) objectHolders() (holders []peers.ID) {
 	for i := 0; s.objects.shared != nil && i < peers.Max; i++ {
-		if s.objects.shared.inHand[i].Load() != 0 {
-			return true
+		if id := s.objects.shared.inHand[i].Load(); id != 0 {
+			holders = append(holders, peers.ID(id))
 		}
 	}
-	return false
-}
-
-// livingWithObjectsInHand returns those of the same processes that are alive.
-func (s *Store) livingWithObjectsInHand() (living []peers.ID) {
-	for i := 0; s.objects.shared != nil && i < peers.Max; i++ {
-		if id := peers.ID(s.objects.shared.inHand[i].Load()); s.peers.Alive(id) {
-			living = append(living, id)
-		}
-	}
-	return living
+	return holders
 }
 
 // collectObjects is the maintainer's part.

@@ -114,7 +114,7 @@ func (s *Store) atOnce() collection {
 func (s *Store) collectAll() error {
 	c := s.atOnce()
 	c.collectHeap()
-	if s.objectsNeedWork() || s.objectsInHand() {
+	if s.objectsNeedWork() || len(s.objectHolders()) > 0 {
 		s.finishEndings()
 		c.walkObjects()
 	}

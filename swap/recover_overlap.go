@@ -43,9 +43,9 @@ func (t *segmentTable) rivals() map[segmentID][]Loc {
 		}
 	}
 	for id, locs := range rivals {
-		rivals[id] = slices.SortedFunc(slices.Values(append(locs, Loc(t.segments[id].incoming.Load()))), func(a, b Loc) int {
-			return cmp.Compare(t.segmentOf(b).generation(), t.segmentOf(a).generation())
-		})
+		locs = append(locs, Loc(t.segments[id].incoming.Load()))
+		slices.SortFunc(locs, func(a, b Loc) int { return cmp.Compare(t.segmentOf(b).generation(), t.segmentOf(a).generation()) })
+		rivals[id] = locs
 	}
 	return rivals
 }

@@ -11,7 +11,6 @@ import (
 
 	"github.com/swapcache/swapcache/internal/engine/format"
 	"github.com/swapcache/swapcache/swap"
-	"github.com/swapcache/swapcache/virtmem"
 )
 
 // losingShelf is a shelf that expects to lose records.
@@ -27,14 +26,8 @@ func (s losingShelf) Lose(_ swap.Owner, match func(swap.Loc) bool) {
 
 func restoreLosing(t *testing.T, dir string) losingShelf {
 	t.Helper()
-	s := losingShelf{&shelf{locs: map[uint64]swap.Loc{}}}
-	var err error
-	s.storage, err = virtmem.Open(virtmem.Options{Size: 4 << 20})
-	require.NoError(t, err)
-	s.store, err = swap.Open(s.storage, swap.Options{Dir: dir, Size: 16 << 20, Buffered: true, Persist: true}, s)
-	require.NoError(t, err)
-	_, err = s.store.Restore(s)
-	require.NoError(t, err)
+	s := losingShelf{new(shelf)}
+	s.restore(t, dir, 4<<20, 1, s)
 	return s
 }
 

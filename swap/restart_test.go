@@ -40,18 +40,25 @@ func (s *shelf) Records(yield func(swap.Owner, swap.Loc) bool) {
 	}
 }
 
+// restore opens a store with 16 MiB of disk, and takes back what dir holds. The index is the shelf, or a wrapper of it.
+func (s *shelf) restore(t *testing.T, dir string, memory int64, writers int, index swap.RecordIndex) {
+	t.Helper()
+	var err error
+	s.locs = map[uint64]swap.Loc{}
+	s.storage, err = virtmem.Open(virtmem.Options{Size: memory})
+	require.NoError(t, err)
+	s.store, err = swap.Open(s.storage, swap.Options{Dir: dir, Size: 16 << 20, Buffered: true, Persist: true, Writers: writers}, index)
+	require.NoError(t, err)
+	_, err = s.store.Restore(s)
+	require.NoError(t, err)
+}
+
 func TestShortRunsGoOnInTheSegmentsOfBothQueues(t *testing.T) {
-	const runs, disk, segment = 6, 16 << 20, 128 << 10
+	const runs, segment = 6, 128 << 10
 	dir := t.TempDir()
 	for run := range uint64(runs) {
-		s := &shelf{locs: map[uint64]swap.Loc{}}
-		var err error
-		s.storage, err = virtmem.Open(virtmem.Options{Size: 4 << 20})
-		require.NoError(t, err)
-		s.store, err = swap.Open(s.storage, swap.Options{Dir: dir, Size: disk, Buffered: true, Persist: true}, s)
-		require.NoError(t, err)
-		_, err = s.store.Restore(s)
-		require.NoError(t, err)
+		s := new(shelf)
+		s.restore(t, dir, 4<<20, 1, s)
 		if run == 0 {
 			require.NoError(t, s.store.Create(0, swap.Terms{}))
 		}

@@ -10,7 +10,6 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/swapcache/swapcache/swap"
-	"github.com/swapcache/swapcache/virtmem"
 )
 
 // watchedShelf is a shelf that leaves the marking and freeing of a moved record to a function.
@@ -26,14 +25,8 @@ func (s *watchedShelf) Move(_ swap.Owner, n uint64, from, to swap.Loc) {
 
 func restoreWatched(t *testing.T, dir string) *watchedShelf {
 	t.Helper()
-	s := &watchedShelf{shelf: &shelf{locs: map[uint64]swap.Loc{}}}
-	var err error
-	s.storage, err = virtmem.Open(virtmem.Options{Size: 8 << 20})
-	require.NoError(t, err)
-	s.store, err = swap.Open(s.storage, swap.Options{Dir: dir, Size: 16 << 20, Buffered: true, Persist: true, Writers: 2}, s)
-	require.NoError(t, err)
-	_, err = s.store.Restore(s.shelf)
-	require.NoError(t, err)
+	s := &watchedShelf{shelf: new(shelf)}
+	s.restore(t, dir, 8<<20, 2, s)
 	return s
 }
 
