@@ -120,14 +120,16 @@ func (g *metaGenerator) flags(always []string, choices ...string) string {
 	return strings.Join(always, " ")
 }
 
-// next returns a key and a command for it.
-func (g *metaGenerator) next() (key, command string) {
-	key, opaque := g.oneOf("a", "b", "c"), fmt.Sprint("O", g.IntN(100))
+func (g *metaGenerator) opaque() string { return fmt.Sprint("O", g.IntN(100)) }
+
+// itemCommand returns a key, and a command that reads, writes or deletes its item.
+func (g *metaGenerator) itemCommand() (key, command string) {
+	key, opaque := g.oneOf("a", "b", "c"), g.opaque()
 	var always []string
 	if g.IntN(4) == 0 {
 		key, always = base64.StdEncoding.EncodeToString([]byte("\x00 "+key)), []string{"b"}
 	}
-	switch g.IntN(12) {
+	switch g.IntN(10) {
 	case 0, 1, 2, 3:
 		return key, "mg " + key + " " + g.flags(always, "c", "f", "k", "q", "s", "t", "v", opaque, "T"+g.ttl(), "N"+g.ttl(), "R"+g.oneOf("2000", "4000"))
 	case 4, 5, 6:
@@ -136,13 +138,16 @@ func (g *metaGenerator) next() (key, command string) {
 		return key, fmt.Sprintf("ms %s %d %s\r\n%s", key, len(data), flags, data)
 	case 7, 8:
 		return key, "md " + key + " " + g.flags(always, "k", "q", "I", opaque, g.unique(key), "T"+g.ttl())
-	case 9:
-		if always != nil {
-			return key, "mg " + key + " b c"
-		}
-		return key, g.oneOf("get ", "me ", "delete ") + key
 	}
-	// Counters have keys of their own, and only ma reads them, because memcached pads a number that has got shorter.
+	if always != nil {
+		return key, "mg " + key + " b c"
+	}
+	return key, g.oneOf("get ", "me ", "delete ") + key
+}
+
+// counterCommand returns a key, and a command that changes or deletes its counter.
+// Only ma reads a counter, because memcached pads a number that has got shorter.
+func (g *metaGenerator) counterCommand() (key, command string) {
 	key = g.oneOf("m", "n")
 	if g.IntN(6) == 0 {
 		return key, "md " + key
@@ -152,14 +157,23 @@ func (g *metaGenerator) next() (key, command string) {
 	if g.IntN(4) == 0 {
 		change = "D0 T" + g.ttl() // memcached loses a new TTL if the number gets longer
 	}
-	return key, "ma " + key + " " + g.flags(nil, "c", "k", "q", "t", "v", opaque, g.unique(key), "N"+g.ttl(), "J"+amount(), change, "M"+g.oneOf("I", "+", "D", "-"))
+	return key, "ma " + key + " " + g.flags(nil, "c", "k", "q", "t", "v", g.opaque(), g.unique(key), "N"+g.ttl(), "J"+amount(), change, "M"+g.oneOf("I", "+", "D", "-"))
 }
 
+// Counters have servers of their own. In a number of 2^63 or more, memcached 1.6.18 looks for a minus sign up to the next
+// zero byte, past the end of the item. If a longer item has lain there, the reply depends on what it left behind.
 func TestInteropMetaRepliesAreMemcacheds(t *testing.T) {
+	t.Run("items", func(t *testing.T) { compareMetaReplies(t, 25000, (*metaGenerator).itemCommand) })
+	t.Run("counters", func(t *testing.T) { compareMetaReplies(t, 10000, (*metaGenerator).counterCommand) })
+}
+
+// compareMetaReplies starts both servers, and sends each the commands that next makes.
+func compareMetaReplies(t *testing.T, steps int, next func(*metaGenerator) (key, command string)) {
+	t.Helper()
 	theirs, ours := dialMeta(t, startMemcached(t)), dialMeta(t, startServer(t).address)
-	g := metaGenerator{Rand: testkit.Rand(t), last: map[string]int{}}
+	g := &metaGenerator{Rand: testkit.Rand(t), last: map[string]int{}}
 	var history map[string][]string
-	for step := range testkit.Steps(30000) {
+	for step := range testkit.Steps(steps) {
 		if step%300 == 0 { // so that a key's history stays short, and its TTL is young
 			history = map[string][]string{}
 			for key := range g.last {
@@ -168,7 +182,7 @@ func TestInteropMetaRepliesAreMemcacheds(t *testing.T) {
 				}
 			}
 		}
-		key, command := g.next()
+		key, command := next(g)
 		want := theirs.ask(t, command)
 		history[key] = append(history[key], fmt.Sprintf("%q: %q", command, want))
 		require.Equal(t, want, ours.ask(t, command), "memcached's replies:\n%s", strings.Join(history[key], "\n"))

@@ -28,6 +28,7 @@ var dialogues = []dialogue{
 	{"delete", "delete a|set a 0 0 1|1|delete a 1|delete a 0|get a|delete|delete noreply|", "NOT_FOUND|STORED|" + string(badDelete) + "|DELETED|END|ERROR|NOT_FOUND|"},
 	{"incr wraps", "incr a 1|set a 5 0 20|18446744073709551615|incr a 3|get a|", "NOT_FOUND|STORED|2|VALUE a 5 1|2|END|"},
 	{"decr stops at zero", "set a 0 0 4| 10 |decr a 1|decr a 99|incr a +1|", "STORED|9|0|1|"},
+	{"a number ends with its item", "set a 0 0 30|------------------------------|delete a|set a 0 0 20|18446744073709551615|decr a 1|", "STORED|DELETED|STORED|18446744073709551614|"},
 	{"not numbers", "set a 0 0 2|-1|incr a 1|incr a -1|incr a 18446744073709551616|", "STORED|" + string(notANumber+"|"+badDelta+"|"+badDelta+"|")},
 	{"noreply", "set a 0 0 1 noreply|1|add a 0 0 1 noreply|2|incr a 4 noreply|touch a 0 noreply|incr a x noreply|verbosity 1 noreply|get a|delete a noreply|flush_all noreply|get a|", "VALUE a 0 1|5|END|END|"},
 	{"set in the past", "set a 0 0 1|1|set a 0 -1 1|2|get a|set a 0 2592001 1|3|get a|", "STORED|STORED|END|STORED|END|"},
