@@ -25,7 +25,9 @@ import (
 const maxLockFreeTries = 4
 
 // Get appends the key's value to dst and returns the result. With an error it returns dst.
-func (k *Kind) Get(dst, key []byte) ([]byte, error) {
+func (k *Kind) Get(dst, key []byte) ([]byte, error) { return k.get(dst, key, mayGrow) }
+
+func (k *Kind) get(dst, key []byte, growth growth) ([]byte, error) {
 	// This is one function, and does all that it can before its first load from the block. That load usually misses
 	// the processor's cache, and with few instructions after it the next call can start while this one waits.
 	s := k.store
@@ -34,7 +36,7 @@ func (k *Kind) Get(dst, key []byte) ([]byte, error) {
 		return dst, k.store.errClosed()
 	}
 	if build.Race && s.onGoHeap { // the race detector would report a seqlock's races, which are there by design
-		return k.getLocked(dst, key, pass)
+		return k.getLocked(dst, key, growth, pass)
 	}
 	hash, tries := s.hash(key), 0
 again:
@@ -49,11 +51,11 @@ again:
 	// The last test is for a key that lies in dst's spare capacity: a failed copy would overwrite it before the next try.
 	if place == 0 || place.OnDisk() || hint.valueLen() == longValue || !s.mem.Holds(off, size) ||
 		region.Overlap(key, dst[len(dst):cap(dst)]) {
-		return k.getLocked(dst, key, pass)
+		return k.getLocked(dst, key, growth, pass)
 	}
 	e := rawEntry(s.mem.Bytes(off, size))
 	if hint.expires() && s.now.Passed(e.expiryAt(start)) {
-		return k.getLocked(dst, key, pass)
+		return k.getLocked(dst, key, growth, pass)
 	}
 	if place.Heat() < memalloc.MaxHeat {
 		k.index.Warm(hash, place)
@@ -71,16 +73,20 @@ again:
 			goto again
 		}
 	}
-	return k.getLocked(dst, key, pass)
+	return k.getLocked(dst, key, growth, pass)
 }
 
 // GetVersion is Get, and also returns the value's version.
 func (k *Kind) GetVersion(dst, key []byte) ([]byte, Version, error) {
+	return k.getVersion(dst, key, mayGrow)
+}
+
+func (k *Kind) getVersion(dst, key []byte, growth growth) ([]byte, Version, error) {
 	pass, ok := k.store.gate.Enter()
 	if !ok {
 		return dst, 0, k.store.errClosed()
 	}
-	return k.getVersionLocked(dst, key, pass)
+	return k.getVersionLocked(dst, key, growth, pass)
 }
 
 // Version returns the version of the key's value. It counts as a read, but copies nothing that is in RAM.
@@ -98,7 +104,7 @@ func (k *Kind) Version(key []byte) (Version, error) {
 		s.leaveWithHit(pass)
 		return version, nil
 	}
-	_, version, err := k.getVersionLocked(nil, key, pass) // which brings a key that is read often back from disk
+	_, version, err := k.getVersionLocked(nil, key, mayGrow, pass) // which brings a key that is read often back from disk
 	return version, err
 }
 

@@ -145,7 +145,7 @@ func (r *aheadReader) Take(dst, key []byte) (e readahead.Entry, ok bool) {
 	}
 	record, ticket := &r.records[r.next+i], r.tickets[r.next+i]
 	r.next += i + 1
-	if record.value == nil {
+	if record.value == nil || len(record.value) > cap(dst)-len(dst) {
 		return e, false
 	}
 	_ = s.callWithRetry(func() error { // Get will meet the error too

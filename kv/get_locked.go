@@ -1,11 +1,13 @@
 package kv
 
 import (
+	"errors"
 	"slices"
 
 	"github.com/swapcache/swapcache/blockstack"
 	"github.com/swapcache/swapcache/internal/base/crash"
 	"github.com/swapcache/swapcache/internal/base/gate"
+	"github.com/swapcache/swapcache/internal/bounded"
 	"github.com/swapcache/swapcache/internal/region"
 	"github.com/swapcache/swapcache/memalloc"
 	"github.com/swapcache/swapcache/swap"
@@ -18,13 +20,13 @@ import (
 // happen with no lock held.
 
 // getLocked is getVersionLocked without the version.
-func (k *Kind) getLocked(dst, key []byte, pass gate.Pass) ([]byte, error) {
-	out, _, err := k.getVersionLocked(dst, key, pass)
+func (k *Kind) getLocked(dst, key []byte, growth growth, pass gate.Pass) ([]byte, error) {
+	out, _, err := k.getVersionLocked(dst, key, growth, pass)
 	return out, err
 }
 
 // getVersionLocked finishes any read that has entered the gate, counts it, and leaves the gate.
-func (k *Kind) getVersionLocked(dst, key []byte, pass gate.Pass) ([]byte, Version, error) {
+func (k *Kind) getVersionLocked(dst, key []byte, growth growth, pass gate.Pass) ([]byte, Version, error) {
 	s := k.store
 	defer s.gate.Leave(pass)
 	if err := checkKey(key); err != nil {
@@ -37,8 +39,12 @@ func (k *Kind) getVersionLocked(dst, key []byte, pass gate.Pass) ([]byte, Versio
 	out, rev := dst, revision{}
 	err := s.peers.RunWithRetry(func() error {
 		q := k.search(s.hash(key))
+		q.growth = growth
 		var outcome statID
 		out, rev, outcome = q.appendValue(dst, key)
+		if errors.Is(q.blocked, bounded.ErrNoFit) {
+			return q.blocked
+		}
 		k.count(outcome)
 		if outcome == statMisses {
 			return q.missError()
@@ -68,6 +74,10 @@ func (q *search) appendValue(dst, key []byte) ([]byte, revision, statID) {
 					rev = revision{}
 				}
 				return out, rev, outcome
+			}
+			if !q.mayAppend(dst, int64(len(e.value()))) {
+				s.heap.Unpin(ref)
+				return dst, revision{}, statMisses
 			}
 			dst = append(dst, e.value()...)
 			rev := e.revision()
@@ -135,6 +145,13 @@ func (q *search) readRecord(dst, key []byte, ticket swap.Ticket) ([]byte, revisi
 		return nil, revision{}, false
 	}
 	rev, size := head.revision(), head.lengthWord().valueLen()
+	if !q.mayAppend(dst, int64(size)) {
+		r.Close()
+		if expired := q.dropExpiredRecord(ticket, rev.expiry); expired { // so it is a miss after all
+			q.blocked = nil
+		}
+		return nil, revision{}, false
+	}
 	out := slices.Grow(dst, size)[:len(dst)+size]
 	ok = q.readBody(&r, ticket, out[len(dst):])
 	return out, rev, ok

@@ -226,6 +226,9 @@ func (q *search) readWhole(dst []byte, o object) (outcome statID, again bool) {
 
 // appendObject is readWhole that appends to dst.
 func (q *search) appendObject(dst []byte, o object) (out []byte, outcome statID, again bool) {
+	if !q.mayAppend(dst, o.size) {
+		return dst, statMisses, false
+	}
 	if q.blocked = q.kind.store.checkWhole(o); q.blocked != nil {
 		return dst, statMisses, false
 	}

@@ -30,8 +30,9 @@ type search struct {
 	// ifUnavailable is what to do about a cache's record while the disk is out of reach.
 	ifUnavailable fallback
 	// cold says that the read is no use of the entry, which is neither warmed nor promoted.
-	cold bool
-	role role // of the entry, if it is hidden
+	cold   bool
+	growth growth
+	role   role // of the entry, if it is hidden
 	// replaced is the large object that the write has ended, or 0.
 	replaced objectNumber
 

@@ -14,8 +14,8 @@ type Reader interface {
 	Swapped() int
 	// Read reads those keys' values into buf, which it keeps until Reset. It passes over any that fail, or do not fit.
 	Read(buf []byte)
-	// Take does a Get of the key, if its value has been read ahead and is still current. Keys must be taken in the order
-	// in which they were added, though any may be left out. If it returns false, the caller must use Get.
+	// Take does a Get of the key, if its value has been read ahead, is still current and fits in dst. Keys must be taken
+	// in the order in which they were added, though any may be left out. If it returns false, the caller must use Get.
 	Take(dst, key []byte) (Entry, bool)
 	// Reset ends the round.
 	Reset()

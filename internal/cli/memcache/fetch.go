@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/swapcache/swapcache"
+	"github.com/swapcache/swapcache/internal/bounded"
 )
 
 // fetchOp is any command that reads an item: a get, a get-and-touch, a touch that replies with the item's flags, or mg.
@@ -52,23 +53,31 @@ func (c *conn) fetch(op *fetchOp, f *fetched) error {
 			return err
 		}
 	}
-	for versioned := op.needsUnique || op.needsTTL || op.winBelow > 0; ; {
+	versioned, whole := op.needsUnique || op.needsTTL || op.winBelow > 0, op.needsData
+	for {
 		var current bool
-		current, f.err = c.read(op, f, versioned)
+		current, f.err = c.read(op, f, versioned, whole)
 		if f.err != nil {
 			return nil //nolint:nilerr // the client is told, and the connection goes on
 		}
-		need := maxReplyLine
-		if op.needsData {
+		need, possible := maxReplyLine, true
+		if whole && f.unread > 0 {
+			need, possible = c.server.roomToReadWhole(MaxHeader + f.size())
+		} else if op.needsData {
 			need += len(f.data)
 		}
 		switch {
 		case !current:
+		case !possible:
+			f.err = noRoomToAnswer
+			return nil
 		case !c.makeRoom(need): // waiting gives up the workspace, so the item has to be read again
 			if ok, err := c.awaitRoom(need); !ok {
 				f.err = noRoomToAnswer
 				return err
 			}
+		case f.unread > 0 && (whole || f.wins):
+			whole = true
 		case f.wins && f.version == 0:
 			versioned = true
 		case !f.wins && !op.writes():
@@ -84,7 +93,8 @@ func (c *conn) fetch(op *fetchOp, f *fetched) error {
 }
 
 // read does the part of op that changes nothing. It returns false if the item changed while it was being read.
-func (c *conn) read(op *fetchOp, f *fetched, versioned bool) (current bool, err error) {
+// Unless whole, it reads no more of the data than fits in the workspace.
+func (c *conn) read(op *fetchOp, f *fetched, versioned, whole bool) (current bool, err error) {
 	s := c.server
 	if err := s.flusher.finishDue(); err != nil {
 		return false, err
@@ -102,6 +112,15 @@ func (c *conn) read(op *fetchOp, f *fetched, versioned bool) (current bool, err 
 		err = s.lookUpToWrite(&f.item, c.work, op.key)
 	default:
 		err = s.lookUp(&f.item, c.work, op.key, versioned)
+	}
+	if errors.Is(err, bounded.ErrNoFit) {
+		room := func(int64) []byte { return c.work }
+		if whole {
+			room = c.roomInReply
+		}
+		if current, err = s.lookUpLarge(&f.item, op.key, room); !current {
+			return false, err
+		}
 	}
 	if err != nil || !f.found {
 		return true, err

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/swapcache/swapcache"
+	"github.com/swapcache/swapcache/internal/bounded"
 )
 
 // An item is stored in the first of these forms that can hold it. Numbers are little-endian.
@@ -57,7 +58,11 @@ type item struct {
 	block   []byte            // headerLen spare bytes and the data, so that it can be stored again where it lies
 	version swapcache.Version // of whatever the key holds, even if that is not found; zero if it was not asked for
 	found   bool
+	unread  int64 // how much of the data is left out, because it is too long for the workspace
 }
+
+// size returns the length of all of the item's data.
+func (it *item) size() int64 { return int64(len(it.data)) + it.unread }
 
 // encode returns what to store for the data that follows headerLen spare bytes in block.
 func encode(block []byte, h header) []byte {
@@ -105,22 +110,18 @@ func Data(stored []byte) (data []byte, ok bool) {
 // load sets the item from a workspace in which a stored value follows headerLen spare bytes.
 func (it *item) load(work []byte, version swapcache.Version) {
 	it.decode(work[headerLen:])
-	it.block, it.version = work[len(work)-len(it.data)-headerLen:], version
+	it.block, it.version, it.unread = work[len(work)-len(it.data)-headerLen:], version, 0
 }
 
 // uniqueVersion returns the version that the item's cas unique is made from.
 func (it *item) uniqueVersion() swapcache.Version { return cmp.Or(it.casVersion, it.version) }
 
 // lookUp reads the key's item into work. It takes the key's lock only if the version is wanted.
-func (s *Server) lookUp(it *item, work, key []byte, versioned bool) (err error) {
-	var version swapcache.Version
-	if versioned {
-		work, version, err = s.cache.GetVersion(work[:headerLen], key)
-	} else {
-		work, err = s.cache.Get(work[:headerLen], key)
-	}
+// If it returns bounded.ErrNoFit, the caller must use lookUpLarge.
+func (s *Server) lookUp(it *item, work, key []byte, versioned bool) error {
+	work, version, err := bounded.Get(s.cache.Kind(), work[:headerLen], key, versioned)
 	if err == nil {
-		it.load(work, version)
+		it.load(work, swapcache.Version(version))
 		return nil
 	}
 	*it = item{}

@@ -190,7 +190,7 @@ func (c *conn) appendMetaFlags(out []byte, m *metaRequest, facts *metaFacts) []b
 		case flag == 'f' && facts.item != nil:
 			out = appendNumber(append(out, " f"...), uint64(facts.item.flags))
 		case flag == 's' && facts.item != nil:
-			out = appendNumber(append(out, " s"...), uint64(len(facts.item.data)))
+			out = appendNumber(append(out, " s"...), uint64(facts.item.size()))
 		}
 	}
 	return out

@@ -25,7 +25,7 @@ func (s *Server) remove(op *removeOp) (result outcome) {
 		case s.conflicts(op.cas, &old):
 			result.status = statusExists
 			return true, nil
-		case op.invalidate:
+		case op.invalidate && old.unread == 0: // one that is too long to store again is deleted
 			w.value, w.ttl, w.keepTTL = encode(old.block, header{flags: old.flags, marks: stale}), op.ttl, !op.touch
 		}
 		done, _, err = s.put(&w)

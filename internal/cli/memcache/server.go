@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/swapcache/swapcache"
+	"github.com/swapcache/swapcache/internal/bounded"
 	"github.com/swapcache/swapcache/kv"
 	"github.com/swapcache/swapcache/virtmem"
 )
@@ -113,8 +114,8 @@ func New(cache *swapcache.Cache, opts Options) (*Server, error) {
 	return s, nil
 }
 
-// workspaceLen returns the room for any item as it is stored, after headerLen spare bytes.
-func (o *Options) workspaceLen() int { return headerLen + headerLen + o.MaxItem }
+// workspaceLen returns the room for any item that the server stores, after headerLen spare bytes.
+func (o *Options) workspaceLen() int { return headerLen + max(headerLen+o.MaxItem, bounded.MinRoom) }
 
 // takeWorkspace returns a buffer for any item, which the caller must give back.
 func (s *Server) takeWorkspace() ([]byte, error) {

@@ -1,6 +1,11 @@
 package memcache
 
-import "time"
+import (
+	"errors"
+	"time"
+
+	"github.com/swapcache/swapcache/internal/bounded"
+)
 
 // status is how an operation ended. Each protocol has its own words for these.
 type status uint8
@@ -137,7 +142,7 @@ func (s *Server) mayStore(op *storeOp, old *item, n int) status {
 		return statusNotStored
 	case s.conflicts(op.cas, old) && (op.concatenates() || !op.staleOnConflict):
 		return statusExists
-	case op.concatenates() && len(old.data)+n > s.opts.MaxItem:
+	case op.concatenates() && old.size()+int64(n) > int64(s.opts.MaxItem):
 		return statusNotStored
 	}
 	return statusOK
@@ -168,8 +173,12 @@ func (s *Server) update(key []byte, try func(work []byte, old item) (finished bo
 	defer s.workspace.give(work)
 	for finished := false; !finished && err == nil; {
 		var old item
+		current := true
 		err = s.lookUpToWrite(&old, work, key)
-		if err == nil {
+		if errors.Is(err, bounded.ErrNoFit) {
+			current, err = s.lookUpLarge(&old, key, func(int64) []byte { return work })
+		}
+		if current && err == nil {
 			finished, err = try(work, old)
 		}
 	}
