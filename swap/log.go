@@ -35,7 +35,7 @@ type appendLog struct {
 // A failed write ends it, and is left in the batch.
 func (l *appendLog) write(b *batch, fill func(i int)) {
 	if b.reuses { // a dead record that ran into the same segment must be unmarked first, or a kill would bring it back torn
-		_ = l.bitmap.wait() // if that fails, nothing comes back
+		_ = l.bitmap.wait() // after a failure it may come back, but its key cannot be written meanwhile, and a read finds it torn
 	}
 	l.batch, l.buffered = b, 0
 	for i := 0; i < len(b.records) && b.err == nil; i++ {

@@ -7,9 +7,9 @@ import (
 )
 
 // A dead record may have run into a segment that is opened again while the record's unmarking is still queued. A writer
-// therefore waits for the live bitmap before it overflows into a used segment. The first release did not, so in a directory
-// that it left, both records can be marked. canHold refuses the dead one unless they overflow by just as many bytes,
-// as is common when all are of one size. This file is for those.
+// therefore waits for the live bitmap before it overflows into a used segment. If that wait has failed, or the directory is
+// from the first release, which did not wait, both records can be marked. canHold refuses the dead one unless they
+// overflow by just as many bytes, as is common when all are of one size. This file is for those.
 
 // dropOverwritten has the RecordIndex let go of all but one of the records that run into the same segment. The table must have been rebuilt.
 func (r recoverer) dropOverwritten() error {

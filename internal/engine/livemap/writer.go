@@ -188,7 +188,7 @@ func (w *Writer) Pending(key Fingerprint) bool {
 }
 
 // Wait returns once a kill would undo none of the changes queued so far, because they are written or the bitmap is
-// revoked. That takes no longer than the Watchdog's limit. It returns an error if neither could be done.
+// revoked. It waits for two batches at most, each within the Watchdog's limit. It returns an error if neither could be done.
 func (w *Writer) Wait() error {
 	if w == nil {
 		return nil
