@@ -33,7 +33,7 @@ func (d *directory) writeManifest(f vfs.File, trust format.Trust, seal uint64) e
 			return err
 		}
 	}
-	return format.WriteHeader(f, env.version, m, []byte(env.sharedPath))
+	return format.RewriteHeader(f, env.version, m, []byte(env.sharedPath))
 }
 
 // createManifest makes a bitmap file that has its header alone.

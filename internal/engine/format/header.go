@@ -18,6 +18,8 @@ const (
 	HeaderSize = 2 * Page
 	// MaxLabel is the longest label that fits in a header with its fields.
 	MaxLabel = 4000
+	// sector is the most that any device writes in one piece.
+	sector = 512
 )
 
 // preamble starts a header's page, in every version there will ever be. The fields and then the label follow it.
@@ -202,5 +204,41 @@ func WriteHeader[H Header](file io.WriterAt, version compat.Version, h H, label 
 	b := make([]byte, HeaderSize)
 	EncodeHeader(b, version, h, label)
 	_, err := file.WriteAt(b, 0)
+	return err
+}
+
+// SyncedFile is a file whose writes can be put in order on the device.
+type SyncedFile interface {
+	io.ReaderAt
+	io.WriterAt
+	Sync() error
+}
+
+// RewriteHeader is WriteHeader for a file that may have a header already. A power cut leaves either that or the new one.
+//
+// Usually only the first sector of each page changes, and cannot tear. If a long label comes or goes, more do. Then
+// one page is written and synced while the other is still intact.
+func RewriteHeader[H Header](file SyncedFile, version compat.Version, h H, label []byte) error {
+	b, old := make([]byte, HeaderSize), new([HeaderSize]byte)
+	EncodeHeader(b, version, h, label)
+	if _, err := file.ReadAt(old[:], 0); err != nil {
+		old = new([HeaderSize]byte) // a read that has timed out may go on writing to the other
+	}
+	if bytes.Equal(old[sector:Page], b[sector:Page]) && bytes.Equal(old[Page+sector:], b[sector:Page]) {
+		_, err := file.WriteAt(b, 0)
+		return err
+	}
+	first, second := int64(Page), int64(0)
+	clear(old[Page:])
+	if _, _, err := decodeHeader[H](old); err != nil { // the page at 0 is not intact, so it goes first
+		first, second = second, first
+	}
+	if _, err := file.WriteAt(b[:Page], first); err != nil {
+		return err
+	}
+	if err := file.Sync(); err != nil {
+		return err
+	}
+	_, err := file.WriteAt(b[:Page], second)
 	return err
 }

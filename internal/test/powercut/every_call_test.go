@@ -8,6 +8,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/swapcache/swapcache/internal/base/build"
+	"github.com/swapcache/swapcache/internal/engine/format"
 	"github.com/swapcache/swapcache/internal/sim/faultfs"
 	"github.com/swapcache/swapcache/internal/test/testkit"
 )
@@ -92,6 +93,29 @@ func TestRecordsThatOneCutDroppedDoNotComeBackAtTheNext(t *testing.T) {
 		r.open()
 		r.killInFlush()
 		r.checkLastCut(faultfs.LoseRecords)
+		r.discard()
+	}
+}
+
+// The manifest has the shared file's path. A long one takes several sectors, so a cut can tear a copy as the path changes.
+func TestCutWhileTheSharedPathChangesLosesNothing(t *testing.T) {
+	for _, longFirst := range []bool{false, true} {
+		r := start(t, config{disk: 4 * MiB, shared: true, longPath: longFirst})
+		r.fill(kept, 0, 4, 900, 0)
+		r.closeForGood()
+		from := r.journal.Len()
+		r.longPath = !longFirst
+		r.open()
+		r.kill()
+		rng, replay := testkit.Rand(t), r.journal.Replay()
+		for i, call := range r.journal.Calls() {
+			if i < from || call.Op != faultfs.Write || call.Offset >= format.HeaderSize {
+				continue
+			}
+			for range 10 {
+				require.NoError(t, r.checkCut(replay, i+1, faultfs.LoseSectors, rng))
+			}
+		}
 		r.discard()
 	}
 }

@@ -9,6 +9,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -51,6 +52,7 @@ type config struct {
 	evictors   int
 	compress   bool
 	noHoles    bool // the file system cannot punch them
+	longPath   bool // the shared file's takes the manifest past its first sector
 }
 
 // epoch is the time and the config from a position on.
@@ -108,8 +110,16 @@ func fastTempDir(t *testing.T) string {
 
 func (r *rig) mayEvict(kind string) bool { return r.full && !kindOptions[kind].Kept }
 
-func (r *rig) dir() string        { return filepath.Join(r.root, "dir") }
-func (r *rig) sharedFile() string { return filepath.Join(r.root, "shared") }
+func (r *rig) dir() string { return filepath.Join(r.root, "dir") }
+
+func (r *rig) sharedFile() string {
+	dir := r.root
+	if r.longPath {
+		dir = filepath.Join(dir, strings.Repeat(strings.Repeat("x", 200)+"/", 4))
+		require.NoError(r.t, os.MkdirAll(dir, 0o700))
+	}
+	return filepath.Join(dir, "shared")
+}
 
 func (r *rig) noteEpoch() {
 	r.epochs = append(r.epochs, epoch{r.journal.Len(), r.clock.Now(), r.config})
