@@ -22,11 +22,13 @@ import (
 	"github.com/swapcache/swapcache/internal/test/testkit"
 )
 
-// startMemcached runs Debian's memcached until the test ends, and returns its address.
+// startMemcached runs Debian's memcached until the test ends, and returns its address. Its LRU threads are off. In 1.6.18
+// they race with mg over an item's flags, and now and then a second client is told that it has won.
 func startMemcached(t *testing.T) string {
 	t.Helper()
 	port := fmt.Sprint(freePort(t))
-	cmd := exec.CommandContext(t.Context(), "memcached", "-l", loopback, "-p", port, "-t", "1", "-u", "root") // only root needs -u
+	cmd := exec.CommandContext(t.Context(), "memcached", "-l", loopback, "-p", port, "-t", "1",
+		"-o", "no_lru_maintainer,no_lru_crawler", "-u", "root") // only root needs -u
 	cmd.Stderr, cmd.SysProcAttr = t.Output(), &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	require.NoError(t, cmd.Start(), ".ci/run installs memcached")
 	t.Cleanup(func() { _ = cmd.Wait() })
