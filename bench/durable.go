@@ -18,7 +18,10 @@ const (
 	bareSync = "bare sync"
 )
 
-// benchDurableFill writes 2 GiB of new keys, for each of two sizes of value. Less could end before the first background sync.
+// durableFillSize is large enough that a fill does not end before the first background sync.
+const durableFillSize = 2 * gib
+
+// benchDurableFill writes new keys, for each of two sizes of value, and then as many bytes to a bare file.
 func benchDurableFill(name, dir string) ([]figure, error) {
 	var figures []figure
 	for _, size := range []int{1000, 16_000} {
@@ -26,7 +29,7 @@ func benchDurableFill(name, dir string) ([]figure, error) {
 		if err != nil {
 			return nil, err
 		}
-		d := dataset{store: s, keys: 2 * gib / size, valueSize: size}
+		d := dataset{store: s, keys: durableFillSize / size, valueSize: size}
 		rate := d.fill()
 		if held := s.Stats().Entries; held != int64(d.keys) {
 			return nil, fmt.Errorf("it holds %d keys of %d", held, d.keys)
@@ -36,7 +39,33 @@ func benchDurableFill(name, dir string) ([]figure, error) {
 			return nil, err
 		}
 	}
-	return figures, nil
+	rate, err := bareFill(dir, name == durable)
+	return append(figures, figure{"a bare file, synced as often (MiB/s)", rate, forInformation}), err
+}
+
+// bareFill is what the device makes of benchDurableFill's writes and syncs, with no cache in between.
+func bareFill(dir string, synced bool) (rate float64, err error) {
+	f, err := createDirect(dir)
+	if err != nil {
+		return 0, err
+	}
+	defer f.Close()
+	start, written := time.Now(), make(chan error, 1)
+	go func() {
+		err := writeBare(f, durableFillSize)
+		rate = durableFillSize / mib / time.Since(start).Seconds() // as for the cache, a sync in progress is not waited for
+		written <- err
+	}()
+	for everySecond := time.Tick(time.Second); ; {
+		select {
+		case errWrite := <-written:
+			return rate, errors.Join(errWrite, err)
+		case <-everySecond:
+			if synced {
+				err = errors.Join(err, f.Sync())
+			}
+		}
+	}
 }
 
 // benchDurableWrites overwrites keys that are only on disk, each once, so that every call has to wait for a sync.

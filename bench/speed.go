@@ -53,6 +53,14 @@ func aligned(n int) []byte { return region.Align(make([]byte, n+4*kib), n, 4*kib
 
 // bareFile writes a GiB, and leaves the file open for direct I/O.
 func bareFile(dir string) (vfs.File, error) {
+	f, err := createDirect(dir)
+	if err != nil {
+		return nil, err
+	}
+	return f, writeBare(f, gib)
+}
+
+func createDirect(dir string) (vfs.File, error) {
 	files, err := vfs.OpenDir(dir)
 	if err != nil {
 		return nil, err
@@ -65,9 +73,14 @@ func bareFile(dir string) (vfs.File, error) {
 	if _, err := f.Direct(); err != nil {
 		return nil, errNoDirectIO
 	}
+	return f, nil
+}
+
+// writeBare writes size bytes from the start of a file, 1 MiB at a time.
+func writeBare(f vfs.File, size int64) (err error) {
 	chunk := workload.Fill(aligned(mib), 1)
-	for off := int64(0); err == nil && off < gib; off += mib {
+	for off := int64(0); err == nil && off < size; off += mib {
 		_, err = f.WriteAt(chunk, off)
 	}
-	return f, err
+	return err
 }
