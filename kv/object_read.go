@@ -229,8 +229,10 @@ func (q *search) appendObject(dst []byte, o object) (out []byte, outcome statID,
 	if !q.mayAppend(dst, o.size) {
 		return dst, statMisses, false
 	}
-	if q.blocked = q.kind.store.checkWhole(o); q.blocked != nil {
-		return dst, statMisses, false
+	if q.growth == mayGrow {
+		if q.blocked = q.kind.store.checkWhole(o); q.blocked != nil {
+			return dst, statMisses, false
+		}
 	}
 	out = slices.Grow(dst, int(o.size))[:len(dst)+int(o.size)]
 	outcome, again = q.readWhole(out[len(dst):], o)

@@ -16,8 +16,8 @@ import (
 // to the page cache, whose dirty pages go with the mounting of the file system. So after a kill the bitmap counts only
 // with a witness: a number which shows that the same mounting has lived on, in the same boot.
 
-// writeManifest writes the header of the store's bitmap file. Only a Sealed one takes a seal.
-func (d *directory) writeManifest(f vfs.File, trust format.Trust, seal uint64) error {
+// manifest returns the header for the store's bitmap file. Only a Sealed one takes a seal.
+func (d *directory) manifest(f vfs.File, trust format.Trust, seal uint64) (_ format.Manifest, err error) {
 	env := d.env
 	m := format.Manifest{
 		Store: env.layout.id, Region: env.regionID, Seal: seal, Size: env.opts.Size, Clock: env.clock.Read(),
@@ -27,13 +27,18 @@ func (d *directory) writeManifest(f vfs.File, trust format.Trust, seal uint64) e
 		m.Witness = witnesses[0]
 	}
 	if trust == format.WhileMounted || trust == format.Durable {
-		var err error
 		m.Seal, err = d.provenance(f)
-		if err != nil {
-			return err
-		}
 	}
-	return format.RewriteHeader(f, env.version, m, []byte(env.sharedPath))
+	return m, err
+}
+
+// writeManifest replaces the header of the store's bitmap file. It calls sync only if that takes two steps.
+func (d *directory) writeManifest(f vfs.File, sync func() error, trust format.Trust, seal uint64) error {
+	m, err := d.manifest(f, trust, seal)
+	if err != nil {
+		return err
+	}
+	return format.RewriteHeader(f, sync, d.env.version, m, []byte(d.env.sharedPath))
 }
 
 // createManifest makes a bitmap file that has its header alone.
@@ -44,7 +49,11 @@ func (d *directory) createManifest(in vfs.Files, trust format.Trust) (vfs.File, 
 		return nil, err
 	}
 	_ = f.Buffered() // only to stop read-ahead
-	if err := d.writeManifest(f, trust, 0); err != nil {
+	m, err := d.manifest(f, trust, 0)
+	if err == nil {
+		err = format.WriteHeader(f, d.env.version, m, []byte(d.env.sharedPath))
+	}
+	if err != nil {
 		return nil, errors.Join(&fs.PathError{Op: "write", Path: d.env.path(name), Err: err}, f.Close())
 	}
 	return f, nil
@@ -80,7 +89,7 @@ func (d *directory) unseal(in vfs.Files) error {
 }
 
 func (d *directory) writeManifestDurably(f vfs.File, trust format.Trust) error {
-	err := d.writeManifest(f, trust, 0)
+	err := d.writeManifest(f, f.Sync, trust, 0)
 	if err == nil {
 		err = f.Sync()
 	}

@@ -108,7 +108,7 @@ func (r recoverer) run(p *plan) (Recovery, error) {
 	// A shared store keeps no bitmap while it runs.
 	defer s.bitmap.close()
 	s.env.state.bitmapCurrent.Store(true)
-	return found, s.dir.writeManifest(s.bitmap.file, format.Unmarked, 0)
+	return found, s.dir.writeManifest(s.bitmap.file, s.bitmap.file.Sync, format.Unmarked, 0)
 }
 
 // loadTable opens a set's bitmap file, and fills the table from its headers and rows. No segment counts as in use yet.

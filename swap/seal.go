@@ -93,9 +93,10 @@ func (s *sealer) writeSeal(ctx context.Context) error {
 	if shared { // a write that had timed out could land after another process had unsealed the file
 		f = stall.Untimed(f)
 	}
-	err := s.dir.writeManifest(f, format.Sealed, s.seal)
+	sync := func() error { return s.await(ctx, f.Sync) }
+	err := s.dir.writeManifest(f, sync, format.Sealed, s.seal)
 	if err == nil {
-		err = s.await(ctx, f.Sync)
+		err = sync()
 	}
 	state.sealSynced = err == nil
 	return s.bitmap.writeError(err)

@@ -5,7 +5,6 @@ import (
 	"time"
 
 	"github.com/swapcache/swapcache"
-	"github.com/swapcache/swapcache/internal/bounded"
 )
 
 // fetchOp is any command that reads an item: a get, a get-and-touch, a touch that replies with the item's flags, or mg.
@@ -68,9 +67,11 @@ func (c *conn) fetch(op *fetchOp, f *fetched) error {
 		}
 		switch {
 		case !current:
-		case !possible:
+		case !possible && op.needsData:
 			f.err = noRoomToAnswer
 			return nil
+		case !possible: // a win would store the item again
+			op.mayWin, whole = false, false
 		case !c.makeRoom(need): // waiting gives up the workspace, so the item has to be read again
 			if ok, err := c.awaitRoom(need); !ok {
 				f.err = noRoomToAnswer
@@ -105,22 +106,19 @@ func (c *conn) read(op *fetchOp, f *fetched, versioned, whole bool) (current boo
 		}
 	}
 	f.oldTTL, f.created, f.wins = 0, false, false
+	room := func(size int64) []byte {
+		if whole {
+			return c.roomInReply(size)
+		}
+		return c.work
+	}
 	readAhead := c.takeReadAhead(op.key, f)
 	switch {
 	case readAhead:
 	case op.writes():
-		err = s.lookUpToWrite(&f.item, c.work, op.key)
+		err = s.lookUpToWrite(&f.item, c.work, op.key, room)
 	default:
-		err = s.lookUp(&f.item, c.work, op.key, versioned)
-	}
-	if errors.Is(err, bounded.ErrNoFit) {
-		room := func(int64) []byte { return c.work }
-		if whole {
-			room = c.roomInReply
-		}
-		if current, err = s.lookUpLarge(&f.item, op.key, room); !current {
-			return false, err
-		}
+		err = s.lookUpToRead(&f.item, c.work, op.key, versioned, room)
 	}
 	if err != nil || !f.found {
 		return true, err

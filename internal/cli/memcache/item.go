@@ -117,7 +117,7 @@ func (it *item) load(work []byte, version swapcache.Version) {
 func (it *item) uniqueVersion() swapcache.Version { return cmp.Or(it.casVersion, it.version) }
 
 // lookUp reads the key's item into work. It takes the key's lock only if the version is wanted.
-// If it returns bounded.ErrNoFit, the caller must use lookUpLarge.
+// If it returns bounded.ErrNoFit, the caller must use lookUpBySize.
 func (s *Server) lookUp(it *item, work, key []byte, versioned bool) error {
 	work, version, err := bounded.Get(s.cache.Kind(), work[:headerLen], key, versioned)
 	if err == nil {
@@ -131,14 +131,36 @@ func (s *Server) lookUp(it *item, work, key []byte, versioned bool) error {
 	return err
 }
 
-// lookUpToWrite is lookUp for a command that acts on a miss. An ordinary miss does not prove that the key is absent:
-// its value may be on a disk that has stalled, or may be being loaded. So this confirms a miss with CompareAndDelete.
-func (s *Server) lookUpToWrite(it *item, work, key []byte) error {
+// lookUpToRead is lookUp for a value of any size. One that does not fit in work is read into what room returns.
+func (s *Server) lookUpToRead(it *item, work, key []byte, versioned bool, room roomFunc) error {
 	for {
-		if err := s.lookUp(it, work, key, true); err != nil || it.version != 0 {
+		if err := s.lookUp(it, work, key, versioned); !errors.Is(err, bounded.ErrNoFit) {
 			return err
 		}
-		if absent, err := s.cache.CompareAndDelete(key, 0); absent || err != nil {
+		current, err := s.lookUpBySize(it, key, room)
+		if errors.Is(err, swapcache.ErrUnavailable) { // a miss, as it is to Get
+			*it = item{}
+			return nil
+		} else if current || err != nil {
+			return err
+		}
+	}
+}
+
+// lookUpToWrite is lookUpToRead for a command that acts on a miss. An ordinary miss does not prove that the key is absent:
+// its value may be on a disk that has stalled, or may be being loaded. So this confirms a miss with CompareAndDelete.
+func (s *Server) lookUpToWrite(it *item, work, key []byte, room roomFunc) error {
+	for {
+		switch err := s.lookUp(it, work, key, true); {
+		case errors.Is(err, bounded.ErrNoFit):
+		case err != nil || it.version != 0:
+			return err
+		default:
+			if absent, err := s.cache.CompareAndDelete(key, 0); absent || err != nil {
+				return err
+			}
+		}
+		if current, err := s.lookUpBySize(it, key, room); current || err != nil {
 			return err
 		}
 	}

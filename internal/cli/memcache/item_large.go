@@ -9,37 +9,48 @@ import (
 // This file reads a value that is too long for a workspace: one over Options.MaxItem, which another program or an earlier
 // server has stored. Most commands need only its start. One that needs it all reads it into the buffer of its reply.
 
-// lookUpLarge reads the key's item, with its version, into the buffer that room returns for a value of that size.
-// It puts what fits after headerLen spare bytes. It returns false if the item changed while it was being read.
-func (s *Server) lookUpLarge(it *item, key []byte, room func(size int64) []byte) (current bool, err error) {
+// roomFunc returns the buffer to read a stored value of that size into, which may be too small for it.
+type roomFunc func(size int64) []byte
+
+// lookUpBySize finds the size of the key's value first, and then reads as much as fits, with its version. It returns
+// false if the key has changed meanwhile. If the key is there but cannot be read just now, it returns ErrUnavailable.
+func (s *Server) lookUpBySize(it *item, key []byte, room roomFunc) (current bool, err error) {
 	before, err := s.cache.Stat(key)
 	if errors.Is(err, swapcache.ErrNotFound) {
 		return false, nil
 	} else if err != nil {
 		return false, err
 	}
-	work := room(before.Size)
-	n := min(before.Size, int64(cap(work)-headerLen))
-	work = work[:MaxHeader+n]
-	errRead := s.readStart(work[headerLen:], key)
-	it.load(work, before.Version)
-	if it.found {
-		it.unread = before.Size - n
+	var errRead error
+	if work := room(before.Size); MaxHeader+before.Size > int64(cap(work)) {
+		errRead = s.readStart(it, work[:cap(work)], key, before)
+	} else if errRead = s.lookUp(it, work, key, true); errRead == nil && it.version != 0 {
+		return true, nil
+	} else if errRead == nil {
+		errRead = swapcache.ErrNotFound
 	}
-	if _, same, err := s.timeLeft(key, it); !same {
+	if _, same, err := s.timeLeft(key, &item{version: before.Version}); !same {
 		return false, err
+	}
+	if errors.Is(errRead, swapcache.ErrNotFound) {
+		return true, swapcache.ErrUnavailable
 	}
 	return true, errRead
 }
 
-// readStart fills p from the start of the key's value.
-func (s *Server) readStart(p, key []byte) error {
+// readStart fills work, after headerLen spare bytes, from the start of the value that info describes.
+// The caller must then check that the key still has that version.
+func (s *Server) readStart(it *item, work, key []byte, info swapcache.Info) error {
 	r, err := s.cache.Reader(key)
 	if err != nil {
 		return err
 	}
 	defer r.Close()
-	_, err = r.ReadAt(p, 0)
+	n, err := r.ReadAt(work[headerLen:], 0)
+	it.load(work, info.Version)
+	if it.found {
+		it.unread = info.Size - int64(n)
+	}
 	return err
 }
 

@@ -15,6 +15,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/swapcache/swapcache"
+	"github.com/swapcache/swapcache/internal/bounded"
 )
 
 // numbered returns n bytes in which no stretch repeats, so that a piece out of place shows.
@@ -97,8 +98,18 @@ func TestAValueOverEveryBufferIsRefusedAloneAndCanBeReplaced(t *testing.T) {
 	t.Parallel()
 	f := start(t, Options{budget: 1})
 	require.NoError(t, storedWays["streamed"](f.cache, []byte(xs(10<<20))))
-	f.dial().expect("get a|mg a s|touch a 100|add a 0 0 1|x|replace a 0 0 1|x|get a|",
+	f.dial().expect("get a|mg a s T100 R200|touch a 100|add a 0 0 1|x|replace a 0 0 1|x|get a|",
 		string(noRoomToAnswer)+"|HD s10485760|TOUCHED|NOT_STORED|STORED|"+valueOf("a", "x")+"END|")
+}
+
+func TestAStreamedValueThatIsTooLargeForGetIsServed(t *testing.T) {
+	t.Parallel()
+	f := start(t, Options{})
+	data := numbered(3 << 20)
+	require.NoError(t, storedWays["streamed"](f.cache, []byte(data)))
+	_, err := f.cache.Get(nil, []byte("a"))
+	require.ErrorIs(t, err, swapcache.ErrTooLarge)
+	f.dial().expect("get a|", valueOf("a", data)+"END|")
 }
 
 func TestAnExpiredValueOverMaxItemIsAMiss(t *testing.T) {
@@ -131,4 +142,36 @@ func TestAValueOverMaxItemIsServedWholeWhileItIsOverwritten(t *testing.T) {
 		got := c.ask("get a|")
 		require.True(t, slices.Contains(replies, got), "%.100q", got)
 	}
+}
+
+// A streamed value's key is in RAM, so it is plainly there even while the disk with its chunks does not answer.
+func TestAValueThatCannotBeReadIsAMissToAGetAndAnErrorToAWrite(t *testing.T) { //nolint:paralleltest // it replaces bounded.Get
+	for _, size := range []int{10, 100 << 10} {
+		t.Run(fmt.Sprint(size), func(t *testing.T) {
+			get := bounded.Get
+			t.Cleanup(func() { bounded.Get = get })
+			bounded.Get = func(kind any, dst, key []byte, versioned bool) ([]byte, uint64, error) {
+				value, version, err := get(kind, dst, key, versioned)
+				if err == nil && string(key) == "a" {
+					return dst, 0, swapcache.ErrNotFound
+				}
+				return value, version, err
+			}
+			f := start(t, Options{MaxItem: 1 << 10})
+			require.NoError(t, f.cache.Set([]byte("a"), []byte(xs(size))))
+			f.dial().expect(setOf("b", "1")+"get a b|gat 100 a|",
+				"STORED|"+valueOf("b", "1")+"END|"+string(replyFor(swapcache.ErrUnavailable))+"|")
+		})
+	}
+}
+
+func TestAGetOfAValueOverMaxItemIsOneHit(t *testing.T) {
+	t.Parallel()
+	f := start(t, Options{MaxItem: 1 << 10})
+	data := numbered(100 << 10)
+	require.NoError(t, f.cache.Set([]byte("a"), []byte(data)))
+	before := f.cache.Stats()
+	f.dial().expect("get a|", valueOf("a", data)+"END|")
+	after := f.cache.Stats()
+	assert.Equal(t, []int64{1, 0}, []int64{after.RAMHits - before.RAMHits, after.Misses - before.Misses})
 }

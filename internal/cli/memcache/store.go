@@ -1,11 +1,6 @@
 package memcache
 
-import (
-	"errors"
-	"time"
-
-	"github.com/swapcache/swapcache/internal/bounded"
-)
+import "time"
 
 // status is how an operation ended. Each protocol has its own words for these.
 type status uint8
@@ -173,12 +168,8 @@ func (s *Server) update(key []byte, try func(work []byte, old item) (finished bo
 	defer s.workspace.give(work)
 	for finished := false; !finished && err == nil; {
 		var old item
-		current := true
-		err = s.lookUpToWrite(&old, work, key)
-		if errors.Is(err, bounded.ErrNoFit) {
-			current, err = s.lookUpLarge(&old, key, func(int64) []byte { return work })
-		}
-		if current && err == nil {
+		err = s.lookUpToWrite(&old, work, key, func(int64) []byte { return work })
+		if err == nil {
 			finished, err = try(work, old)
 		}
 	}

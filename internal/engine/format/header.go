@@ -180,10 +180,9 @@ func summedAsKnown(sum uint64, body []byte) bool {
 	return false
 }
 
-// ReadHeader reads each page by itself, so that a bad sector in one costs nothing. The file must take reads of any alignment.
-func ReadHeader[H Header](file io.ReaderAt) (h H, envelope Envelope, err error) {
-	b := new([HeaderSize]byte)
-	var errRead error
+// readPages reads each page by itself, so that a bad sector in one costs nothing. A page that fails is left blank.
+func readPages(file io.ReaderAt) (b *[HeaderSize]byte, errRead error) {
+	b = new([HeaderSize]byte)
 	for _, off := range []int64{0, Page} {
 		var page [Page]byte // of its own, since a read that times out may go on writing to it
 		if _, err := file.ReadAt(page[:], off); err == nil || errors.Is(err, io.EOF) {
@@ -192,6 +191,12 @@ func ReadHeader[H Header](file io.ReaderAt) (h H, envelope Envelope, err error) 
 			errRead = err
 		}
 	}
+	return b, errRead
+}
+
+// ReadHeader needs only one of the pages to be intact. The file must take reads of any alignment.
+func ReadHeader[H Header](file io.ReaderAt) (h H, envelope Envelope, err error) {
+	b, errRead := readPages(file)
 	h, envelope, err = decodeHeader[H](b)
 	if err != nil && errRead != nil {
 		err = errRead
@@ -207,26 +212,26 @@ func WriteHeader[H Header](file io.WriterAt, version compat.Version, h H, label 
 	return err
 }
 
-// SyncedFile is a file whose writes can be put in order on the device.
-type SyncedFile interface {
+// ReadWriterAt is a file that takes reads and writes of any alignment.
+type ReadWriterAt interface {
 	io.ReaderAt
 	io.WriterAt
-	Sync() error
 }
 
-// RewriteHeader is WriteHeader for a file that may have a header already. A power cut leaves either that or the new one.
+// RewriteHeader is WriteHeader for a file that has a header already. A power cut leaves either that or the new one.
 //
 // Usually only the first sector of each page changes, and cannot tear. If a long label comes or goes, more do. Then
-// one page is written and synced while the other is still intact.
-func RewriteHeader[H Header](file SyncedFile, version compat.Version, h H, label []byte) error {
-	b, old := make([]byte, HeaderSize), new([HeaderSize]byte)
+// one page is written, and sync is called, while the other is still intact.
+func RewriteHeader[H Header](file ReadWriterAt, sync func() error, version compat.Version, h H, label []byte) error {
+	b := make([]byte, HeaderSize)
 	EncodeHeader(b, version, h, label)
-	if _, err := file.ReadAt(old[:], 0); err != nil {
-		old = new([HeaderSize]byte) // a read that has timed out may go on writing to the other
-	}
-	if bytes.Equal(old[sector:Page], b[sector:Page]) && bytes.Equal(old[Page+sector:], b[sector:Page]) {
+	old, errRead := readPages(file)
+	if errRead == nil && bytes.Equal(old[sector:Page], b[sector:Page]) && bytes.Equal(old[Page+sector:], b[sector:Page]) {
 		_, err := file.WriteAt(b, 0)
 		return err
+	}
+	if _, _, err := decodeHeader[H](old); err != nil && errRead != nil { // there is no telling which page is intact
+		return errRead
 	}
 	first, second := int64(Page), int64(0)
 	clear(old[Page:])
@@ -236,7 +241,7 @@ func RewriteHeader[H Header](file SyncedFile, version compat.Version, h H, label
 	if _, err := file.WriteAt(b[:Page], first); err != nil {
 		return err
 	}
-	if err := file.Sync(); err != nil {
+	if err := sync(); err != nil {
 		return err
 	}
 	_, err := file.WriteAt(b[:Page], second)
