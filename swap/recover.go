@@ -184,6 +184,7 @@ func (r recoverer) adopt(set *fileset.Set, only bool) (Recovery, error) {
 	found.add(step)
 	s.table.parkUnfinished()
 
+	s.space.countInUse() // for all owners first, so that gaps which cannot be punched count only against what is left
 	for owner := range s.table.ownersWithFiles {
 		if err := r.adoptFile(owner, set.Manifest); err != nil {
 			return found, err

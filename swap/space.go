@@ -153,8 +153,16 @@ func (d *diskSpace) shrinkToFit() error {
 	}
 }
 
-// matchTable makes an owner's file take just what the table says. It is for a restart,
-// since the saved rows do not tell which free segments had space allocated. It reports whether it could punch every hole.
+// countInUse counts the space of the segments that a restart has found in use.
+func (d *diskSpace) countInUse() {
+	for _, g := range d.table.inUse {
+		g.allocOwner = g.owner
+		d.table.setAllocated(g, g.cut, region.RoundUp(g.written, page))
+	}
+}
+
+// matchTable makes an owner's file take just what countInUse has counted, since the saved rows do not tell which free
+// segments had space allocated. It reports whether it could punch every hole.
 func (d *diskSpace) matchTable(owner Owner) (punched bool, err error) {
 	punched = true
 	t, f, end := d.table, d.files.of(owner), position(0)
@@ -162,8 +170,6 @@ func (d *diskSpace) matchTable(owner Owner) (punched bool, err error) {
 		if g.owner != owner {
 			continue
 		}
-		g.allocOwner = owner
-		t.setAllocated(g, g.cut, region.RoundUp(g.written, page))
 		if from := t.start(id) + position(g.cut); from > end {
 			err := f.punchHole(end, int64(from-end))
 			if errors.Is(err, errors.ErrUnsupported) {

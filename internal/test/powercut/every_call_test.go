@@ -3,7 +3,9 @@
 package powercut
 
 import (
+	"syscall"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/require"
 
@@ -118,4 +120,45 @@ func TestCutWhileTheSharedPathChangesLosesNothing(t *testing.T) {
 		}
 		r.discard()
 	}
+}
+
+// Where holes cannot be punched, a recovery counts the gaps in one kind's file as allocated. That must leave room for the other kinds.
+func TestGapsThatCannotBePunchedLeaveRoomForEveryKind(t *testing.T) {
+	r := start(t, config{disk: MiB})
+	others := []string{kept, "a", "b", "c"}
+	for _, kind := range others {
+		r.must(r.createKind(kind))
+		r.must(r.set(address{kind, 0}, 100, 0))
+	}
+	const keys = 44
+	for key := range keys {
+		r.must(r.set(address{cache, key}, 15*KiB, 0))
+		r.must(r.flush())
+	}
+	for key := range keys - 1 {
+		r.must(r.delete(address{cache, key}))
+	}
+	for _, kind := range others {
+		r.must(r.set(address{kind, 1}, 50*KiB, 0))
+	}
+	r.close()
+	r.noHoles = true
+	r.open()
+}
+
+// The model has to follow a Touch of a key that a failed Clear may or may not have deleted.
+func TestTouchAfterAFailedClear(t *testing.T) {
+	r := start(t, config{disk: 4 * MiB})
+	r.fill(cache, 0, 4, 900, 0)
+	r.fill(kept, 0, 1, 900, 0)
+	r.must(r.flush())
+	r.fs.Fail(faultfs.Sync, syscall.EIO)
+	require.Error(t, r.clear(kept)) // which leaves work for the next Clear to fail at, before it has deleted anything
+	require.Error(t, r.clear(cache))
+	r.fs.SetHook(nil)
+	r.must(r.flush())
+	for key := range 4 {
+		r.must(r.touch(address{cache, key}, time.Hour))
+	}
+	r.readAll()
 }

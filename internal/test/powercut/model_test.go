@@ -143,6 +143,14 @@ func (m *model) beginFlush(covers func(address) bool) (succeeded func()) {
 	}
 }
 
+// evicted notes that the key's latest value may have gone at any time since it was written.
+func (m *model) evicted(a address) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	w := m.keys[a][len(m.keys[a])-1]
+	w.held = w.begun
+}
+
 // unflush lets every key be lost from now on.
 func (m *model) unflush() {
 	for _, a := range m.addresses() {

@@ -86,6 +86,7 @@ func (r *rig) writeAtRandom(rng *rand.Rand, failing bool) {
 	if r.failing = failing; failing {
 		r.unflush()
 	}
+	faultsBefore := r.store().Stats().Evictions.Fault
 	r.disturb(rand.New(rand.NewPCG(rng.Uint64(), 0)), failing)
 	var wg sync.WaitGroup
 	var failure atomic.Pointer[error]
@@ -109,8 +110,29 @@ func (r *rig) writeAtRandom(rng *rand.Rand, failing bool) {
 	}
 	if r.failing = false; failing {
 		r.must(r.flush())
+		r.excuseDropped(faultsBefore)
 	}
 	r.readAll()
+}
+
+// excuseDropped tells the model of the entries that a cache has dropped, because their swap-out needed a compaction and so
+// a sync. The store must have counted each as lost to a fault since it had that count. A kept entry is never excused.
+func (r *rig) excuseDropped(faultsBefore int64) {
+	r.t.Helper()
+	var dropped []address
+	for _, a := range r.addresses() {
+		if a.key == kindItself || kindOptions[a.kind].Kept || r.mayEvict(a.kind) || !r.latest(a).live(r.clock.Now()) {
+			continue
+		}
+		values, err := r.read(a, true)
+		r.must(err)
+		if len(values) == 0 {
+			dropped = append(dropped, a)
+			r.evicted(a)
+		}
+	}
+	counted := r.store().Stats().Evictions.Fault - faultsBefore
+	require.LessOrEqual(r.t, int64(len(dropped)), counted, "LOST without being counted: %v", dropped)
 }
 
 // runOneBoot opens the store and works it. It may let entries expire, or restart the store, half way.

@@ -394,7 +394,16 @@ func (r *rig) delete(a address) error {
 }
 
 func (r *rig) touch(a address, ttl time.Duration) error {
-	v := r.latest(a).value
+	latest := r.latest(a)
+	v := latest.value
+	if latest.returned == never { // as after a Clear that failed, so only a read tells which value is touched
+		values, err := r.read(a, true)
+		if err != nil {
+			return err
+		} else if len(values) > 0 {
+			v = values[0]
+		}
+	}
 	v.expiry = r.expiry(ttl)
 	err := r.write(a, v, func(k *kv.Kind) error { return k.Touch(testkit.Key(a.key), ttl) })
 	if errors.Is(err, kv.ErrNotFound) {
