@@ -18,7 +18,7 @@ const (
 	HeaderSize = 2 * Page
 	// MaxLabel is the longest label that fits in a header with its fields.
 	MaxLabel = 4000
-	// sector is the most that any device writes in one piece.
+	// sector is what every device writes in one piece, so a power cut cannot tear it.
 	sector = 512
 )
 
